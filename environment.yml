@@ -1,0 +1,28 @@
+name: rbfem
+channels:
+  - conda-forge
+dependencies:
+  - python=3.12
+  - fenics-dolfinx=0.11
+  - mpich
+  - petsc4py
+  - slepc4py
+  # Without this pin the solver picks BLIS, which is slow on small dense matrices.
+  - libblas=*=*openblas
+  - numpy
+  - scipy
+  - numba
+  - matplotlib-base
+  - click
+  - rich
+  - openpyxl
+  # Tests, checks and benchmarks.
+  - pytest
+  - hypothesis
+  - pandas
+  - ruff
+  - mypy
+  - pip
+  - pip:
+      - import-linter
+      - QuantLib
