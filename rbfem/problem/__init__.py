@@ -1,0 +1,1 @@
+"""Plain frozen data: contracts, markets, boxes, time grids and specs."""

@@ -1,0 +1,28 @@
+"""The errors that rbfem raises on purpose. The command prints them without a traceback."""
+
+
+class RbfemError(Exception):
+    """Base of every error whose message is meant for the user."""
+
+
+class InputError(RbfemError, ValueError):
+    """A table, spec, model file or argument cannot be used as given."""
+
+
+class SolverError(RbfemError, RuntimeError):
+    """A solve did not converge."""
+
+
+class BoundWarning(UserWarning):
+    """A bound was asked for, and some rows have none."""
+
+
+class MissingOfflineStack(RbfemError, ImportError):
+    """A truth solve or training was asked for where only the online half is installed."""
+
+    def __init__(self, missing: list[str]) -> None:
+        super().__init__(
+            f"truth solves and training need FEniCSx (missing: {', '.join(missing)}). "
+            "Use ./run in a checkout, or install it: conda install -c conda-forge "
+            "fenics-dolfinx=0.11 mpich petsc4py slepc4py"
+        )

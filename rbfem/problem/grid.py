@@ -1,0 +1,144 @@
+"""Meshes as plain arrays, and the descriptions from which tensor meshes are built."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from rbfem.problem.arrays import Floats, Ints
+from rbfem.problem.errors import InputError
+
+MAX_NODES = 20_000_000
+
+CellShape = Literal["interval", "triangle", "quadrilateral"]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A tensor mesh given by its axes, or else a mesh of triangles given one by one.
+
+    The nodes of a tensor mesh are numbered with the last axis fastest.
+    """
+
+    cell: CellShape
+    axes: tuple[Floats, ...] = ()
+    vertices: Floats | None = None
+    triangles: Ints | None = None
+    degree: int = 1
+    """Of the elements. At degree 2, every other node of an axis is the middle of a cell."""
+
+    @property
+    def dimension(self) -> int:
+        return 1 if self.cell == "interval" else 2
+
+    @cached_property
+    def points(self) -> Floats:
+        if self.vertices is not None:
+            return self.vertices
+        return np.stack([each.ravel() for each in np.meshgrid(*self.axes, indexing="ij")], axis=1)
+
+    @cached_property
+    def extent(self) -> tuple[Floats, Floats]:
+        return self.points.min(axis=0), self.points.max(axis=0)
+
+    def corners(self) -> Grid:
+        """The grid of the cells' corners alone."""
+        return Grid(self.cell, tuple(axis[::2] for axis in self.axes)) if self.degree == 2 else self
+
+    def cells(self) -> Ints:
+        if self.triangles is not None:
+            return self.triangles
+        index = np.arange(len(self.points)).reshape([len(axis) for axis in self.axes])
+        if self.cell == "interval":
+            return np.stack([index[:-1], index[1:]], axis=1)
+        corners = [index[:-1, :-1], index[1:, :-1], index[:-1, 1:], index[1:, 1:]]
+        squares = np.stack([corner.ravel() for corner in corners], axis=1)
+        if self.cell == "quadrilateral":
+            return squares
+        return squares[:, [0, 1, 3, 0, 2, 3]].reshape(-1, 3)
+
+    def halved(self) -> Grid:
+        """The mesh with a new node on the middle of each edge."""
+        if self.axes:
+            middles = [(axis[1:] + axis[:-1]) / 2 for axis in self.axes]
+            return Grid(self.cell, tuple(map(np.union1d, self.axes, middles)), degree=self.degree)
+        cells = self.cells()
+        sides = np.sort(cells[:, [1, 2, 0, 2, 0, 1]].reshape(-1, 2), axis=1)
+        edges, numbers = np.unique(sides, axis=0, return_inverse=True)
+        nodes = np.hstack([cells, len(self.points) + numbers.reshape(-1, 3)])
+        return Grid(
+            "triangle",
+            vertices=np.vstack([self.points, self.points[edges].mean(axis=1)]),
+            triangles=nodes[:, [0, 4, 5, 1, 3, 5, 2, 3, 4, 3, 4, 5]].reshape(-1, 3),
+        )
+
+
+@dataclass(frozen=True)
+class Axis:
+    """`nodes` points on `range`, one of them at `anchor`.
+
+    With a `width` the spacing is even within that distance of the anchor, and grows in
+    proportion to the distance beyond it (a sinh map). Without one it is uniform.
+    """
+
+    range: tuple[float, float]
+    nodes: int
+    anchor: float | None = None
+    width: float | None = None
+
+    def __post_init__(self) -> None:
+        low, high = self.range
+        if not low < high:
+            raise InputError(f"range must run upwards, not from {low:g} to {high:g}")
+        if self.nodes < 4:
+            raise InputError(f"an axis needs at least 4 nodes, not {self.nodes}")
+        if self.anchor is not None and not low <= self.anchor <= high:
+            raise InputError(f"anchor {self.anchor:g} is outside the range [{low:g}, {high:g}]")
+        if self.width is not None and not self.width > 0:
+            raise InputError(f"width must be positive, not {self.width:g}")
+
+    def coordinates(self, refinement: int = 1) -> Floats:
+        anchor = self.range[0] if self.anchor is None else self.anchor
+        ends = np.array(self.range) - anchor
+        low, high = np.arcsinh(ends / self.width) if self.width else ends
+        cells = self.nodes - 1
+        below = int(np.clip(round(cells * low / (low - high)), low < 0, cells - (high > 0)))
+        left = np.linspace(0, low, below * refinement + 1)[:0:-1]
+        mapped = np.concatenate([left, np.linspace(0, high, (cells - below) * refinement + 1)])
+        nodes = anchor + (self.width * np.sinh(mapped) if self.width else mapped)
+        nodes[[0, -1]] = self.range
+        return nodes
+
+
+@dataclass(frozen=True)
+class MeshDescription:
+    """The content of a file in `meshes/`."""
+
+    cell: CellShape
+    axis: tuple[Axis, ...]
+    refinement: int = 1
+    """Splits each cell into this many along each axis, keeping the coarse nodes."""
+    degree: int = 1
+    """At degree 2, `nodes` counts the cells' corners, and each cell has a node in its middle."""
+
+    def __post_init__(self) -> None:
+        needed = 1 if self.cell == "interval" else 2
+        if len(self.axis) != needed:
+            raise InputError(f"a mesh of {self.cell}s has {needed} axes, not {len(self.axis)}")
+        if self.refinement < 1:
+            raise InputError(f"refinement must be at least 1, not {self.refinement}")
+        if self.degree not in (1, 2) or (self.degree == 2 and self.cell == "triangle"):
+            raise InputError("degree must be 1, or 2 for intervals and quadrilaterals")
+        nodes = math.prod(
+            (axis.nodes - 1) * self.refinement * self.degree + 1 for axis in self.axis
+        )
+        if nodes > MAX_NODES:
+            raise InputError(f"the mesh has {nodes:,} nodes; the limit is {MAX_NODES:,}")
+
+    def grid(self) -> Grid:
+        corners = Grid(self.cell, tuple(axis.coordinates(self.refinement) for axis in self.axis))
+        return replace(corners.halved(), degree=2) if self.degree == 2 else corners

@@ -1,0 +1,166 @@
+"""A spec: everything that decides a trained model."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Literal
+
+from rbfem.problem.box import Box
+from rbfem.problem.bundled import SPECS, locate
+from rbfem.problem.coefficients import Coefficient
+from rbfem.problem.errors import InputError
+from rbfem.problem.schema import read_toml
+from rbfem.problem.time_grid import TimeGrid
+
+SPEC_FORMAT = 1
+MAX_TRAINING_POINTS = 1_000_000
+MAX_BASIS_SIZE = 2_000
+MAX_SPLITS = 10
+
+
+@dataclass(frozen=True)
+class Problem:
+    model: str
+    """A built-in market model, or the path of a Python file that defines one."""
+    type: Literal["put", "call"]
+    style: Literal["american", "european"]
+    mesh: str
+    """A name in `meshes/`, or the path of a description or an XDMF file."""
+
+    @property
+    def is_custom(self) -> bool:
+        return self.model.endswith(".py")
+
+
+@dataclass(frozen=True)
+class Focus:
+    """Further training points, in the part of the box that these ranges leave."""
+
+    points: int
+    box: Mapping[str, tuple[float, float]]
+
+
+@dataclass(frozen=True)
+class Training:
+    sampling: Literal["grid", "random", "sobol"] = "grid"
+    points: int = 4
+    """Along each varying parameter for a grid; otherwise in all."""
+    seed: int = 0
+    validation: int = 4
+    """How many further, random parameters measure the errors behind `error_estimate`."""
+    focus: tuple[Focus, ...] = ()
+
+    def __post_init__(self) -> None:
+        counts = [self.points, *(focus.points for focus in self.focus)]
+        if min(counts) < 1 or sum(counts) > MAX_TRAINING_POINTS:
+            raise InputError(f"points must be from 1 to {MAX_TRAINING_POINTS:,}")
+        if not 1 <= self.validation <= MAX_TRAINING_POINTS:
+            raise InputError(f"validation must be from 1 to {MAX_TRAINING_POINTS:,}")
+        if self.seed < 0:
+            raise InputError("seed cannot be negative")
+
+
+@dataclass(frozen=True)
+class Greedy:
+    iterations: int = 25
+    tolerance: float = 0.0
+    """Stop once the largest indicator, a squared error, is at most this."""
+    indicator: Literal["l2", "energy", "a_posteriori"] = "l2"
+    supremizers: bool = True
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.iterations <= MAX_BASIS_SIZE // 2:
+            raise InputError(f"iterations must be from 1 to {MAX_BASIS_SIZE // 2:,}")
+        if self.tolerance < 0:
+            raise InputError("tolerance cannot be negative")
+
+
+@dataclass(frozen=True)
+class Local:
+    """Bases that are local in time and in the parameters, with cones of patches."""
+
+    window_ends: tuple[int, ...]
+    """The last step of each window."""
+    splits: tuple[tuple[str, ...], ...] = ()
+    """Each level halves every cell, at its training points' median of a product of parameters.
+
+    A level's products are shared out evenly over its cells, from the lowest to the highest.
+    """
+    tolerance: float = 1e-5
+    """A basis grows until it misses its snapshots by this much, in the weighted mean square."""
+    most_modes: int = 96
+    patches_per_mode: float = 1.0
+
+    def __post_init__(self) -> None:
+        if not 8 <= self.most_modes <= MAX_BASIS_SIZE:
+            raise InputError(f"most_modes must be from 8 to {MAX_BASIS_SIZE:,}")
+        if not 0 < self.patches_per_mode <= 4:
+            raise InputError("patches_per_mode must be above 0 and at most 4")
+        if len(self.splits) > MAX_SPLITS:
+            raise InputError(f"there can be at most {MAX_SPLITS} splits")
+        for level, products in enumerate(self.splits):
+            if not products or 2**level % len(products):
+                raise InputError(
+                    f"split {level + 1} has {2**level} cells to share its products out to"
+                )
+
+    def split_features(self) -> list[Coefficient]:
+        """One for each node of the tree, level by level."""
+        return [
+            Coefficient.parse(product)
+            for level, products in enumerate(self.splits)
+            for product in products
+            for _ in range(2**level // len(products))
+        ]
+
+
+@dataclass(frozen=True)
+class Spec:
+    problem: Problem
+    time: TimeGrid
+    box: Mapping[str, tuple[float, float]]
+    training: Training = field(default_factory=Training)
+    greedy: Greedy = field(default_factory=Greedy)
+    local: Local | None = None
+    """If given, this takes the place of the greedy loop."""
+    format: int = SPEC_FORMAT
+
+    def __post_init__(self) -> None:
+        if self.format != SPEC_FORMAT:
+            raise InputError(
+                f"the spec has format {self.format}, and this rbfem reads format {SPEC_FORMAT}"
+            )
+        if self.local:
+            ends = (0, *self.local.window_ends)
+            if ends[-1] != self.time.count or any(b - a < 2 for a, b in itertools.pairwise(ends)):
+                raise InputError(
+                    f"local.window_ends must rise, by two steps or more, to {self.time.count}"
+                )
+        varying = sum(self.box[name][0] < self.box[name][1] for name in self.region.names)
+        if self.training.sampling == "grid" and self.training.points**varying > MAX_TRAINING_POINTS:
+            raise InputError(
+                f"a grid of {self.training.points}^{varying} training points is past the limit "
+                f"of {MAX_TRAINING_POINTS:,}"
+            )
+
+    @cached_property
+    def region(self) -> Box:
+        return Box(self.box)
+
+
+def load_spec(name: str | Path) -> Spec:
+    """Read a spec file, or a preset by name. Its paths count from the file's own folder."""
+    path = locate(name, SPECS, "preset")
+    spec = read_toml(Spec, path)
+
+    def beside(file: str) -> str:
+        return str(path.parent / file) if Path(file).suffix else file
+
+    problem = replace(
+        spec.problem, model=beside(spec.problem.model), mesh=beside(spec.problem.mesh)
+    )
+    return replace(spec, problem=problem)
