@@ -1,0 +1,81 @@
+"""From a description or an XDMF file to a distributed DOLFINx mesh."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, io, mesh
+from mpi4py import MPI
+
+from rbfem.problem.arrays import Ints
+from rbfem.problem.bundled import MESHES, locate
+from rbfem.problem.errors import InputError
+from rbfem.problem.grid import MAX_NODES, Grid, MeshDescription
+from rbfem.problem.schema import read_toml
+
+
+def load_grid(name: str | Path) -> Grid:
+    if Path(name).suffix.lower() == ".xdmf":
+        return _read_xdmf(Path(name))
+    return read_toml(MeshDescription, locate(name, MESHES, "mesh")).grid()
+
+
+def _read_xdmf(path: Path) -> Grid:
+    from xml.etree import ElementTree
+
+    try:
+        grids = [each for each in ElementTree.parse(path).iter("Grid") if len(each.findall("*/*"))]
+        meshes = [each for each in grids if each.find("Geometry") is not None]
+        if not meshes:
+            raise ValueError("it holds no mesh")
+        nodes = int(meshes[0].findall("Geometry/DataItem")[0].attrib["Dimensions"].split()[0])
+        if nodes > MAX_NODES:
+            raise ValueError(f"it has {nodes:,} nodes; the limit is {MAX_NODES:,}")
+        inline = meshes[0].find("Geometry/DataItem[@Format='XML']") is not None
+        encoding = io.XDMFFile.Encoding.ASCII if inline else io.XDMFFile.Encoding.HDF5
+        with io.XDMFFile(MPI.COMM_SELF, path, "r", encoding) as file:
+            read = file.read_mesh(name=meshes[0].get("Name", ""))
+    except (OSError, RuntimeError, ValueError, LookupError, ElementTree.ParseError) as error:
+        raise InputError(f"cannot read the mesh {path}: {error}") from None
+
+    cell, cells = read.topology.cell_name(), read.geometry.dofmaps[0].astype(np.int64)
+    points = read.geometry.x[:, : read.topology.dim].copy()
+    if cell == "triangle" and cells.shape[1] == 3:
+        return Grid("triangle", vertices=points, triangles=cells)
+    if cell in ("interval", "quadrilateral"):
+        grid = Grid(cell, tuple(np.unique(column.round(12)) for column in points.T))
+        if np.prod([len(axis) for axis in grid.axes]) == len(points):
+            return grid
+    raise InputError(
+        f"the mesh {path} must be of first-order intervals or triangles, or a tensor grid of "
+        f"rectangles; it has {cell} cells with {cells.shape[1]} nodes"
+    )
+
+
+def lagrange_space(grid: Grid, comm: MPI.Comm) -> fem.FunctionSpace:
+    """Continuous elements on the grid, which is split over the ranks of `comm`."""
+    # Each rank hands over one slice, and the partitioner deals the cells out.
+    cells = np.array_split(grid.corners().cells(), comm.size)[comm.rank]
+    points = np.array_split(grid.corners().points, comm.size)[comm.rank]
+    geometry = ufl.Mesh(basix.ufl.element("Lagrange", grid.cell, 1, shape=(grid.dimension,)))
+    partitioner = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
+    domain = mesh.create_mesh(comm, cells, geometry, points, partitioner)
+    return fem.functionspace(domain, ("Lagrange", grid.degree))
+
+
+def grid_nodes(space: fem.FunctionSpace, grid: Grid) -> Ints:
+    """The grid's number of each degree of freedom on this rank, ghosts included."""
+    if grid.axes:
+        coordinates = space.tabulate_dof_coordinates().T
+        nearest = [
+            np.searchsorted((axis[1:] + axis[:-1]) / 2, along)
+            for axis, along in zip(grid.axes, coordinates, strict=False)
+        ]
+        return np.ravel_multi_index(nearest, [len(axis) for axis in grid.axes])
+    geometry, index_map = space.mesh.geometry, space.dofmap.index_map
+    nodes = np.empty(index_map.size_local + index_map.num_ghosts, dtype=np.int64)
+    nodes[space.dofmap.list] = np.asarray(geometry.input_global_indices)[geometry.dofmaps[0]]
+    return nodes

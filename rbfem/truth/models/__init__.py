@@ -1,0 +1,25 @@
+"""Market models. Each is one module with a function `weak_form(setting)`."""
+
+import importlib
+import pkgutil
+import runpy
+from collections.abc import Callable
+from pathlib import Path
+
+from rbfem.problem.errors import InputError
+from rbfem.problem.schema import normalise, suggestion
+from rbfem.truth.weak_form import Setting, WeakForm
+
+
+def find_model(name: str) -> Callable[[Setting], WeakForm]:
+    if name.endswith(".py"):
+        if not Path(name).is_file():
+            raise InputError(f"the market model {name} does not exist")
+        defined = runpy.run_path(name, run_name="market_model")
+        if "weak_form" not in defined:
+            raise InputError(f"{name} defines no function weak_form(setting)")
+        return defined["weak_form"]
+    known = [module.name for module in pkgutil.iter_modules(__path__)]
+    if normalise(name) not in known:
+        raise InputError(f"there is no market model {name!r}: {suggestion(name, known)}")
+    return importlib.import_module(f"{__name__}.{normalise(name)}").weak_form

@@ -1,0 +1,40 @@
+"""Heston for markets, in the variance v and x = log(S/K):
+
+u_t = ½v (u_xx − u_x) + (r − q) u_x − r u + ½ξ²v u_vv + ρξv u_vx + κ(θ − v) u_v.
+
+The mesh starts at v = 0, where the equation itself holds, whatever the Feller ratio. The mixed
+term is integrated by parts in x alone, so the natural condition at the largest v is u_v = 0.
+
+Where mean reversion swamps the diffusion in v, plain Galerkin wiggles from node to node. A penalty
+on the jumps of u_v, affine in κ, damps that without lowering the order.
+"""
+
+import ufl
+
+from rbfem.truth.log_put import log_put_form, nodal_measures
+from rbfem.truth.weak_form import Setting, Term, WeakForm
+
+
+def weak_form(setting: Setting) -> WeakForm:
+    setting.require(dimension=2)
+    kappa, theta, xi, rho = setting.parameters("kappa theta xi rho")
+    u, phi, v = setting.u, setting.phi, setting.x[0]
+    u_v, (phi_v, phi_x) = u.dx(0), ufl.grad(phi)
+    dx, dS = nodal_measures(setting)
+
+    jacobian, normal = ufl.Jacobian(setting.space.mesh), ufl.FacetNormal(setting.space.mesh)
+    height = ufl.avg(abs(jacobian[0, 0]) + abs(jacobian[0, 1]))
+    jumps = ufl.jump(u_v, normal)[0] * ufl.jump(phi_v, normal)[0]
+    penalty = ufl.avg(v) * height**2 / (12 * setting.grid.degree**3) * jumps * dS
+
+    reversion, covariance = v * u_v * phi * dx, v * u_v * phi_x * dx
+    if setting.problem.type == "call":
+        # Put-call symmetry turns ρ into −ρ and κ into κ − ρξ, and leaves κθ as it is.
+        covariance = -covariance - reversion
+    variance_terms: list[Term] = [
+        (xi**2, u_v * (v * phi_v + phi) / 2 * dx),
+        (rho * xi, covariance),
+        (kappa, reversion + penalty),
+        (kappa * theta, -u_v * phi * dx),
+    ]
+    return log_put_form(setting, (1.0, v), variance_terms)

@@ -1,0 +1,94 @@
+"""Marches an affine system through time."""
+
+from __future__ import annotations
+
+from contextlib import ExitStack
+from dataclasses import dataclass
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+
+from rbfem.problem.arrays import Floats
+from rbfem.problem.box import describe_point
+from rbfem.problem.errors import SolverError
+from rbfem.problem.system import AffineSystem
+from rbfem.truth.step import LinearStep, ObstacleStep
+
+
+@dataclass(frozen=True)
+class Trajectory:
+    """States u and multipliers λ, one row for each time from 0 on."""
+
+    states: Floats
+    multipliers: Floats
+
+
+class TruthSolver:
+    """Solves one system for any parameter. Each rank of `comm` holds its own rows.
+
+    PETSc options with the prefixes `european_` and `american_` override the defaults.
+    """
+
+    def __init__(
+        self, system: AffineSystem, comm: MPI.Comm = MPI.COMM_SELF, *, tolerance: float = 1e-10
+    ) -> None:
+        self.system, self._comm, self._tolerance = system, comm, tolerance
+        self._row_starts = system.row_starts.astype(PETSc.IntType)
+        self._columns = system.columns.astype(PETSc.IntType)
+        self._rows = np.repeat(np.arange(system.size), np.diff(system.row_starts))
+        self._mass = self._matrix(system.mass)
+        self._operand, self._result = self._mass.createVecs()
+        self._diagonal = np.flatnonzero(
+            system.columns == self._rows + self._mass.getOwnershipRange()[0]
+        )
+
+    def solve(
+        self, parameters: Floats, *, steps: int | None = None, constrained: bool | None = None
+    ) -> Trajectory:
+        """March the first `steps` steps. `constrained=False` drops the system's obstacle."""
+        system, rule = self.system, self.system.time.rule
+        steps = system.time.count if steps is None else steps
+        constrained = system.constrained if constrained is None else constrained
+        operator, load_weights = system.operator(parameters), system.load_weights(parameters)
+        states, multipliers = np.zeros((2, steps + 1, system.size))
+        for run in system.time.runs(steps):
+            theta = rule.theta[run.start]
+            values = rule.new[run.start] * system.mass + theta * operator
+            # Rows of unit diagonal put residuals, and so tolerances, in units of the price.
+            scale = np.abs(values[self._diagonal])
+            matrix = self._matrix(values / scale[self._rows])
+            with ExitStack() as cleanup:
+                step = ObstacleStep(matrix, self._tolerance) if constrained else LinearStep(matrix)
+                cleanup.callback(step.destroy)
+                if theta < 1:
+                    explicit = self._matrix((theta - 1) * operator)
+                    cleanup.callback(explicit.destroy)
+                for n in run:
+                    now, before = states[n], states[rule.back[n]]
+                    right = self._product(self._mass, rule.old[n] * now + rule.older[n] * before)
+                    right += load_weights[n] @ system.loads
+                    if theta < 1:
+                        right += self._product(explicit, now)
+                    guess = 2 * now - states[min(rule.back[n], max(n - 1, 0))]
+                    try:
+                        states[n + 1], multiplier = step.solve(right / scale, guess)
+                    except SolverError as error:
+                        raise SolverError(
+                            f"the truth solve for {describe_point(system.names, parameters)} did "
+                            f"not converge at step {n + 1} of {system.time.count}: {error}"
+                        ) from None
+                    multipliers[n + 1] = multiplier * scale
+        return Trajectory(states, multipliers)
+
+    def _matrix(self, values: Floats) -> PETSc.Mat:
+        size = (self.system.size, PETSc.DETERMINE)
+        csr = (self._row_starts, self._columns, values)
+        matrix = PETSc.Mat().createAIJ((size, size), csr=csr, comm=self._comm)
+        matrix.assemble()
+        return matrix
+
+    def _product(self, matrix: PETSc.Mat, values: Floats) -> Floats:
+        self._operand.array[:] = values
+        matrix.mult(self._operand, self._result)
+        return self._result.array.copy()
