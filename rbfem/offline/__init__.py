@@ -1,0 +1,1 @@
+"""Training and whole solutions, as users call them. Joins `reduction` with `pricing`."""

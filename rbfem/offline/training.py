@@ -1,0 +1,68 @@
+"""From a spec file to a model file."""
+
+from __future__ import annotations
+
+import shutil
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+from rbfem.online.model import Model
+from rbfem.online.model_file import save_model
+from rbfem.problem.errors import InputError
+from rbfem.problem.progress import Progress, silent
+from rbfem.problem.spec import Spec, load_spec
+
+
+def train(
+    spec: str | Path,
+    output: str | Path | None = None,
+    *,
+    snapshots: str | Path | None = None,
+    progress: Progress | None = None,
+) -> Model:
+    """Train the model that a spec file or preset describes, and write it to `output` if given.
+
+    Under MPI all ranks must call this, and all get the model. Truth solves are kept in the folder
+    `snapshots`, by default `output` + ".snapshots", so that an interrupted run resumes; the default
+    folder is removed on success. `progress` is called with a task's name, its done part and size.
+    """
+    return train_spec(load_spec(spec), output, snapshots, progress or silent)
+
+
+def train_spec(
+    spec: Spec,
+    output: str | Path | None = None,
+    snapshots: str | Path | None = None,
+    progress: Progress = silent,
+) -> Model:
+    # Imported late, so that the online half can say what to install.
+    from rbfem.truth.parallel import MPI, on_first_rank  # isort: skip
+    from rbfem.offline.validation import measure_errors
+    from rbfem.reduction.build import build_model
+
+    comm = MPI.COMM_WORLD
+    if output and (Path(output).is_dir() or not Path(output).parent.is_dir()):
+        raise InputError(f"cannot write the model to {output}: give a file in a folder that exists")
+    default = f"{output}.snapshots" if output else None
+    folder = Path(snapshots or default or on_first_rank(comm, tempfile.mkdtemp))
+    finished = False
+    try:
+        model = build_model(spec, folder, comm, progress)
+        errors = measure_errors(model, folder, comm, progress)
+        model = replace(model, spec=_without_folders(spec), errors=errors)
+        if output:
+            on_first_rank(comm, lambda: save_model(model, output))
+        finished = True
+    finally:
+        if comm.rank == 0 and not snapshots and (finished or not output):
+            shutil.rmtree(folder, ignore_errors=True)
+    return model
+
+
+def _without_folders(spec: Spec) -> Spec:
+    """The spec as a model records it: the same wherever it was trained."""
+    problem = spec.problem
+    return replace(
+        spec, problem=replace(problem, model=Path(problem.model).name, mesh=Path(problem.mesh).name)
+    )

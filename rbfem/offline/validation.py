@@ -1,0 +1,76 @@
+"""Measures a model's real errors, at parameters that it was not trained on."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from rbfem.online.error_table import ErrorTable
+from rbfem.online.model import Model
+from rbfem.pricing.batch import Batch, Engine
+from rbfem.pricing.closed_form import ClosedForm
+from rbfem.pricing.coverage import market_columns, model_limits, refusals
+from rbfem.pricing.model_engine import ReducedEngine
+from rbfem.pricing.truth_engine import MarketTruth, ModelTruth
+from rbfem.problem.arrays import Floats
+from rbfem.problem.errors import InputError, SolverError
+from rbfem.problem.progress import Progress
+from rbfem.reduction.build import training_regions
+from rbfem.reduction.snapshots import ArrayCache, digest
+from rbfem.truth.parallel import parallel_map
+
+_POINTS_PER_SOLVE = 1500
+_LOG_MONEYNESS_SPREAD = 0.3
+
+
+def _reference(model: Model) -> Engine:
+    """The best judge at hand. For a market model of the user's own, that is a finer mesh."""
+    if model.spec.problem.is_custom:
+        return ModelTruth.refined(model)
+    return MarketTruth(refine=False) if model.system.constrained else ClosedForm()
+
+
+def _sample(model: Model, parameters: Floats, random: np.random.Generator) -> Batch:
+    """Options over the model's range, most of them near the money."""
+    count = _POINTS_PER_SOLVE
+    columns = {
+        "q": 0.0,
+        **dict(zip(model.system.names, parameters, strict=True)),
+        "strike": model.chart.strike,
+        "spot": model.chart.strike * np.exp(random.normal(0, _LOG_MONEYNESS_SPREAD, count)),
+        "maturity": model.system.time.horizon * random.uniform(0.12, 1, count) ** 2,
+        "call": model.spec.problem.type == "call",
+        "american": model.system.constrained,
+    }
+    if model.grid.dimension == 2:
+        low, high = np.sqrt(model_limits(model, "v0"))
+        columns["v0"] = random.uniform(low, high, count) ** 2
+    batch = Batch.of(columns, market_columns(model))
+    batch = batch.take(batch.order())
+    inside = np.setdiff1d(np.arange(count), list(refusals(model, batch)))
+    if not len(inside):
+        raise InputError(f"the mesh {model.spec.problem.mesh} does not reach near the strike")
+    return batch.take(inside)
+
+
+def measure_errors(model: Model, folder: Path, comm: MPI.Comm, progress: Progress) -> ErrorTable:
+    training, cache = model.spec.training, ArrayCache(folder)
+    engine, reference = ReducedEngine(model), _reference(model)
+    regions = training_regions(model.spec)
+    count = -(-training.validation // len(regions))
+    held_out = np.concatenate([box.random(count, training.seed + 1000) for box, _ in regions])
+
+    def measure(index: int) -> Floats:
+        batch = _sample(model, held_out[index], np.random.default_rng([training.seed, index]))
+        readout = engine.readout(batch)
+        key = digest(model.spec.problem, model.system.operators, readout.batch.data)
+        (exact,) = cache.get(key, lambda: [reference.evaluate(readout.batch).values])
+        reduced, scales, features = engine.unjudged(readout)
+        for cause in reduced.failures.values():
+            raise SolverError(cause)
+        return np.array([*features, np.abs(reduced.values - exact) / scales])[:, np.isfinite(exact)]
+
+    samples = parallel_map(comm, measure, range(len(held_out)), progress, "validation")
+    return ErrorTable.fit(*np.concatenate(samples, axis=1))

@@ -1,0 +1,62 @@
+"""From a spec to a model."""
+
+from __future__ import annotations
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from rbfem.online.model import Model
+from rbfem.problem.arrays import Floats
+from rbfem.problem.box import Box
+from rbfem.problem.errors import InputError
+from rbfem.problem.progress import Progress, silent
+from rbfem.problem.spec import Spec
+from rbfem.reduction.certification import APosteriori
+from rbfem.reduction.greedy import greedy
+from rbfem.reduction.indicators import Indicator, TrueError
+from rbfem.reduction.local import local_models
+from rbfem.reduction.snapshots import Snapshots
+from rbfem.truth.assembly import assemble
+
+
+def training_regions(spec: Spec) -> list[tuple[Box, int]]:
+    """The box and each focus within it, with their numbers of points."""
+    focused = [(Box({**spec.box, **each.box}), each.points) for each in spec.training.focus]
+    for box, _ in focused:
+        if box.names != spec.region.names:
+            raise InputError(f"a focus names {box.names[-1]}, which is not in the box")
+    return [(spec.region, spec.training.points), *focused]
+
+
+def training_parameters(spec: Spec) -> Floats:
+    sampling, seed = spec.training.sampling, spec.training.seed
+    return np.concatenate(
+        [
+            box.grid(points) if sampling == "grid" else getattr(box, sampling)(points, seed + index)
+            for index, (box, points) in enumerate(training_regions(spec))
+        ]
+    )
+
+
+def build_model(spec: Spec, folder: Path, comm: MPI.Comm, progress: Progress = silent) -> Model:
+    """Train on all ranks of `comm`, each with the whole mesh and its share of the parameters."""
+    assembled = assemble(spec, MPI.COMM_SELF)
+    snapshots, parameters = Snapshots(assembled.system, folder), training_parameters(spec)
+    grid, chart, system = assembled.grid, assembled.chart, assembled.system
+    if spec.local:
+        density = partial(chart.reading_density, grid, spec.box.get("v0"))
+        local = local_models(snapshots, parameters, spec.local, density, comm, progress)
+        return Model(spec, grid, chart, system, local.cells, local.history, local.partition)
+    indicator: Indicator
+    if spec.greedy.indicator == "a_posteriori":
+        indicator = APosteriori(system, spec.region, parameters, comm, progress)
+    else:
+        energy = spec.greedy.indicator == "energy"
+        indicator = TrueError(snapshots, parameters, comm, energy=energy, progress=progress)
+    result = greedy(
+        snapshots, parameters, indicator, spec.greedy, seed=spec.training.seed, progress=progress
+    )
+    return Model(spec, grid, chart, system, (result.model,), result.history)

@@ -1,0 +1,120 @@
+"""Symmetric eigenproblems, solved by SLEPc on one rank."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TypeAlias
+
+import numpy as np
+from petsc4py import PETSc
+from scipy.sparse import csr_array
+from slepc4py import SLEPc
+
+from rbfem.problem.arrays import Floats
+from rbfem.problem.errors import SolverError
+
+Operator: TypeAlias = Floats | csr_array | Callable[[Floats], Floats]
+
+TOLERANCE = 1e-10
+
+
+class _Shell:
+    def __init__(self, apply: Callable[[Floats], Floats]) -> None:
+        self._apply = apply
+
+    def mult(self, _: PETSc.Mat, operand: PETSc.Vec, result: PETSc.Vec) -> None:
+        result.array[:] = self._apply(operand.array_r)
+
+
+def _petsc_matrix(operator: Operator, size: int) -> PETSc.Mat:
+    matrix, comm = PETSc.Mat(), PETSc.COMM_SELF
+    if isinstance(operator, np.ndarray):
+        matrix.createDense(size, array=np.asfortranarray(operator), comm=comm)
+    elif callable(operator):
+        matrix.createPython(size, _Shell(operator), comm=comm).setUp()
+    else:
+        rows = csr_array(operator).sorted_indices()
+        csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
+        matrix.createAIJ(size, csr=csr, comm=comm)
+    matrix.assemble()
+    return matrix
+
+
+@contextmanager
+def _solver(left: Operator, right: Operator | None, size: int) -> Iterator[SLEPc.EPS]:
+    matrices = [_petsc_matrix(each, size) for each in (left, right) if each is not None]
+    solver = SLEPc.EPS().create(PETSc.COMM_SELF)
+    solver.setOptionsPrefix("eigen_")
+    solver.setOperators(*matrices)
+    kinds = SLEPc.EPS.ProblemType
+    solver.setProblemType(kinds.HEP if right is None else kinds.GHEP)
+    solver.setTolerances(TOLERANCE, 5000)
+    try:
+        yield solver
+    finally:
+        for each in (solver, *matrices):
+            each.destroy()
+
+
+def _solve(solver: SLEPc.EPS, count: int) -> tuple[Floats, Floats]:
+    vector = solver.getOperators()[0].createVecRight()
+    # A fixed start makes the result the same on every rank and in every run.
+    vector.array[:] = np.random.default_rng(0).standard_normal(vector.size)
+    solver.setInitialSpace(vector)
+    solver.setDimensions(count, min(vector.size, max(2 * count, count + 40)))
+    solver.setFromOptions()
+    solver.solve()
+    if solver.getConverged() < count:
+        raise SolverError(f"SLEPc found {solver.getConverged()} of {count} eigenvalues")
+    values, vectors = np.empty(count), np.empty((count, vector.size))
+    for index in range(count):
+        values[index] = solver.getEigenpair(index, vector).real
+        vectors[index] = vector.array_r
+    vector.destroy()
+    return values, vectors
+
+
+def leading_eigenpairs(matrix: Floats, count: int) -> tuple[Floats, Floats]:
+    """The largest eigenvalues of a dense matrix, falling, and their eigenvectors as rows."""
+    with _solver(matrix, None, len(matrix)) as solver:
+        solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+        solver.setConvergenceTest(SLEPc.EPS.Conv.NORM)
+        solver.setTolerances(1e-15)
+        if len(matrix) <= 4 * count + 40:
+            solver.setType(SLEPc.EPS.Type.LAPACK)
+        return _solve(solver, count)
+
+
+def largest_eigenvalue(left: Operator, right: csr_array, tolerance: float = TOLERANCE) -> float:
+    """Of left·z = value · right·z."""
+    with _solver(left, right, right.shape[0]) as solver:
+        solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+        solver.setTolerances(tolerance)
+        return float(_solve(solver, 1)[0][0])
+
+
+def nearest_eigenvalue(left: csr_array, right: csr_array, target: float) -> float:
+    """Of left·z = value · right·z, by shift and invert."""
+    with _solver(left, right, right.shape[0]) as solver:
+        solver.setTarget(target)
+        solver.setWhichEigenpairs(SLEPc.EPS.Which.TARGET_MAGNITUDE)
+        solver.getST().setType(SLEPc.ST.Type.SINVERT)
+        return float(_solve(solver, 1)[0][0])
+
+
+def is_positive_definite(matrix: csr_array) -> bool:
+    """By the inertia of an LDLᵀ factorisation."""
+    petsc = _petsc_matrix(matrix, matrix.shape[0])
+    petsc.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    factorisation = PETSc.PC().create(PETSc.COMM_SELF)
+    factorisation.setOperators(petsc)
+    factorisation.setType(PETSc.PC.Type.CHOLESKY)
+    factorisation.setFactorOrdering("nd")
+    factorisation.setFactorShift(PETSc.Mat.FactorShiftType.NONE)
+    factorisation.setUp()
+    failed = factorisation.getFailedReason() != PETSc.PC.FailedReason.NOERROR
+    definite = not failed and factorisation.getFactorMatrix().getInertia()[2] == matrix.shape[0]
+    factorisation.destroy()
+    petsc.destroy()
+    return definite

@@ -1,0 +1,69 @@
+"""A dual cone of patches: nodes whose multipliers rise and fall together share one vector.
+
+The supports are disjoint, so the cone is well conditioned however many vectors it has.
+"""
+
+from __future__ import annotations
+
+import heapq
+
+import numpy as np
+from scipy.sparse import csr_array, eye_array
+
+from rbfem.problem.arrays import Floats, Ints
+from rbfem.reduction.pod import pod
+
+_FEATURES = 64
+_LLOYD_SWEEPS = 8
+# A node whose multiplier never passes this share of a typical one is never in contact.
+_CONTACT = 0.01
+
+
+def patch_cone(densities: Floats, measure: Floats, count: int) -> Floats:
+    """At most `count` patches for multiplier densities (snapshot, node), each with their mean.
+
+    `measure` says how much each node matters.
+    """
+    if not (densities > 0).any():
+        return densities[:0]
+    typical = np.quantile(densities[densities > 0], 0.95)
+    nodes = np.flatnonzero(densities.max(axis=0) > _CONTACT * typical)
+    # Spikes at the edge of the contact set would otherwise claim a patch each.
+    histories, weights = np.minimum(densities[:, nodes], 1.5 * typical), measure[nodes]
+    root = np.sqrt(weights)
+    modes, sizes = pod(histories * root, eye_array(len(nodes), format="csr"), _FEATURES)
+    labels = _cluster(modes.T * sizes / root[:, None], weights, count)
+    cone = np.zeros((labels.max() + 1, len(measure)))
+    cone[labels, nodes] = histories.mean(axis=0)
+    return cone / (cone @ measure)[:, None]
+
+
+def _cluster(points: Floats, weights: Floats, count: int) -> Ints:
+    """Weighted k-means, started by cutting the loosest cluster in two, again and again."""
+    clusters = [_best_cut(points, weights, np.arange(len(points)))]
+    while len(clusters) < count and clusters[0][0] < 0:
+        _, _, cut, members = heapq.heappop(clusters)
+        for half in (members[:cut], members[cut:]):
+            heapq.heappush(clusters, _best_cut(points, weights, half))
+    labels = np.empty(len(points), dtype=np.int64)
+    for label, (*_, members) in enumerate(clusters):
+        labels[members] = label
+    for _ in range(_LLOYD_SWEEPS):
+        membership = csr_array((weights, (labels, np.arange(len(points)))))
+        centres = membership @ points / membership.sum(axis=1)[:, None]
+        nearest = ((centres**2).sum(axis=1) - 2 * points @ centres.T).argmin(axis=1)
+        labels = np.unique(nearest, return_inverse=True)[1]
+    return labels
+
+
+def _best_cut(points: Floats, weights: Floats, members: Ints) -> tuple[float, int, int, Ints]:
+    """Minus the variance that a cut across the main axis removes, a tie-break, and that cut."""
+    if len(members) < 2:
+        return 0.0, int(members[0]), 0, members
+    mass = weights[members]
+    centred = points[members] - np.average(points[members], axis=0, weights=mass)
+    along = centred @ np.linalg.eigh(centred.T @ (centred * mass[:, None]))[1][:, -1]
+    order = np.argsort(along)
+    below, above = np.cumsum(mass[order])[:-1], np.cumsum(mass[order][::-1])[-2::-1]
+    gains = np.cumsum((mass * along)[order])[:-1] ** 2 * (1 / below + 1 / above)
+    return -float(gains.max()), int(members[0]), int(gains.argmax()) + 1, members[order]

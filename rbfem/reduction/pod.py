@@ -1,0 +1,45 @@
+"""Orthonormal bases: proper orthogonal decomposition, and Gram-Schmidt. Vectors are rows."""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from rbfem.problem.arrays import Floats
+from rbfem.reduction.eigen import leading_eigenpairs
+
+# A vector of which less than this share is new counts as dependent.
+DEPENDENCE = 1e-10
+# The Gramian squares the singular values, so smaller ones are rounding.
+SINGULAR_FLOOR = 1e-7
+
+
+def pod(snapshots: Floats, product: csr_array, count: int) -> tuple[Floats, Floats]:
+    """At most `count` dominant modes, orthonormal in `product`, and their singular values."""
+    gramian = snapshots @ (product @ snapshots.T)
+    scale = np.trace(gramian)
+    if not scale > 0:
+        return snapshots[:0], np.zeros(0)
+    values, weights = leading_eigenpairs(gramian / scale, min(count, len(snapshots)))
+    modes = snapshots[:0]
+    for mode in weights[values > SINGULAR_FLOOR**2 * values[0]] @ snapshots:
+        modes = extended(modes, mode * np.sign(mode[np.abs(mode).argmax()]), product)
+    return modes, np.sqrt(values[: len(modes)] * scale)
+
+
+def remainder(basis: Floats, vectors: Floats, product: csr_array) -> Floats:
+    """The part of `vectors` orthogonal to the orthonormal `basis`. Twice is enough."""
+    for _ in range(2):
+        vectors = vectors - (basis @ (product @ vectors.T)).T @ basis
+    return vectors
+
+
+def norms(vectors: Floats, product: csr_array) -> Floats:
+    return np.sqrt(np.maximum((vectors * (product @ vectors.T).T).sum(axis=-1), 0))
+
+
+def extended(basis: Floats, vector: Floats, product: csr_array) -> Floats:
+    """The orthonormal `basis` with `vector` added, unless it is in the span already."""
+    new = remainder(basis, vector, product)
+    size = norms(new, product)
+    if size <= DEPENDENCE * norms(vector, product):
+        return basis
+    return np.vstack([basis, new / size])

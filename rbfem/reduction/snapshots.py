@@ -1,0 +1,80 @@
+"""Keeps results on disk by a digest of their inputs, so that an interrupted run resumes."""
+
+from __future__ import annotations
+
+import hashlib
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from rbfem.problem.arrays import Floats
+from rbfem.problem.errors import InputError
+from rbfem.problem.files import atomic_write
+from rbfem.problem.system import AffineSystem
+from rbfem.truth.solver import Trajectory, TruthSolver
+
+# Well under the error of any basis that is built from thousands of solves.
+_QUICK_TOLERANCE = 3e-7
+
+
+def digest(*parts: object) -> str:
+    hasher = hashlib.sha256()
+    for part in parts:
+        hasher.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
+    return hasher.hexdigest()[:24]
+
+
+class ArrayCache:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot keep snapshots in {folder}: {error.strerror}") from None
+
+    def get(self, key: str, compute: Callable[[], list[np.ndarray]]) -> list[np.ndarray]:
+        path = self._folder / f"{key}.npz"
+        try:
+            with path.open("rb") as source, np.load(source) as stored:
+                return [stored[name] for name in stored.files]
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
+            pass  # missing or damaged: compute it again
+        arrays = compute()
+        with atomic_write(path) as file:
+            np.savez(file, *arrays)
+        return arrays
+
+
+class Snapshots:
+    """The truth solutions of one system, each solved at most once."""
+
+    def __init__(self, system: AffineSystem, folder: Path) -> None:
+        self.system, self._cache = system, ArrayCache(folder)
+        self._solver = TruthSolver(system)
+        self._quick_solver = TruthSolver(system, tolerance=_QUICK_TOLERANCE)
+        self._matrices = digest(
+            system.time, system.constrained, system.mass, system.operators, system.loads
+        )
+
+    def _key(self, parameters: Floats) -> str:
+        coefficients = self.system.operator_coefficients(parameters)
+        return digest(self._matrices, coefficients, self.system.load_weights(parameters))
+
+    def solve(self, parameters: Floats) -> Trajectory:
+        def compute() -> list[Floats]:
+            solution = self._solver.solve(parameters)
+            return [solution.states, solution.multipliers[: None if self.system.constrained else 0]]
+
+        return Trajectory(*self._cache.get(self._key(parameters), compute))
+
+    def with_twin(self, parameters: Floats) -> np.ndarray:
+        """States, states without the obstacle, and multipliers, to single precision."""
+
+        def compute() -> list[np.ndarray]:
+            solution = self._quick_solver.solve(parameters)
+            twin = self._quick_solver.solve(parameters, constrained=False)
+            return [np.array([solution.states, twin.states, solution.multipliers], np.float32)]
+
+        return self._cache.get(self._key(parameters) + "-twin", compute)[0]

@@ -1,0 +1,79 @@
+"""Inf-sup, coercivity and continuity constants, from SLEPc eigenproblems."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse import csr_array, eye_array
+from scipy.sparse.linalg import splu
+
+from rbfem.problem.arrays import Floats
+from rbfem.problem.errors import SolverError
+from rbfem.problem.system import AffineSystem
+from rbfem.reduction import eigen
+from rbfem.reduction.pod import extended
+
+
+class Stability:
+    """The constants of a system, on the space V of functions that vanish at Dirichlet nodes."""
+
+    def __init__(self, system: AffineSystem) -> None:
+        self._system = system
+        self._free = np.flatnonzero(~system.fixed)
+        self._mass = self._on_v(system.mass)
+        self._product = self._on_v(system.inner_product)
+        self._riesz = splu(self._product.tocsc())
+
+    def _on_v(self, values: Floats) -> csr_array:
+        return self._system.sparse(values)[self._free][:, self._free]
+
+    def _symmetric_part(self, coefficients: Floats) -> csr_array:
+        operator = self._on_v(coefficients @ self._system.operators)
+        return (operator + operator.T) / 2
+
+    def inf_sup(self, pairing: csr_array | None = None) -> float:
+        """β for b(η, v) = ηᵀBv. The dual basis has B = I, and the norm of W is that of X⁻¹."""
+        pairing = eye_array(len(self._free), format="csr") if pairing is None else pairing
+        squared = pairing.T @ self._product @ pairing
+        return float(np.sqrt(eigen.nearest_eigenvalue(squared, self._product, 0.0)))
+
+    def reduced_inf_sup(self, basis: Floats, cone: Floats) -> float:
+        """β_N for an orthonormal basis and the span of a cone's vectors."""
+        supremizers = np.zeros((0, len(self._free)))
+        for vector in cone[:, self._free]:
+            supremizers = extended(supremizers, self._riesz.solve(vector), self._product)
+        pairing = supremizers @ (self._product @ basis[:, self._free].T)
+        deficit = 2 * np.eye(len(pairing)) - pairing @ pairing.T
+        return float(np.sqrt(max(2 - eigen.leading_eigenpairs(deficit, 1)[0][0], 0)))
+
+    def coercivity(self, coefficients: Floats, shift: float = 0.0) -> float:
+        """The largest α with a(v, v) + shift·‖v‖² ≥ α‖v‖²_V. It may be negative."""
+        symmetric = self._symmetric_part(coefficients) + shift * self._mass
+        # Shift and invert finds the smallest eigenvalue only from a target below all of them.
+        below, step = 0.0, 1e-3 * np.abs(symmetric.diagonal() / self._product.diagonal()).mean()
+        for _ in range(100):
+            if eigen.is_positive_definite(symmetric - below * self._product):
+                return eigen.nearest_eigenvalue(symmetric, self._product, below)
+            below, step = below - step, 2 * step
+        raise SolverError("found no lower bound on the coercivity constant")
+
+    def continuity(self, coefficients: Floats) -> float:
+        """The smallest γ with a(u, v) ≤ γ‖u‖_V‖v‖_V."""
+        operator = self._on_v(coefficients @ self._system.operators)
+        squared = eigen.largest_eigenvalue(
+            lambda vector: operator.T @ self._riesz.solve(operator @ vector), self._product, 1e-4
+        )
+        return float(np.sqrt(squared))
+
+    def garding_shift(self, coefficients: Floats) -> float:
+        """Zero if each row of coefficients gives a coercive form; else a shift that makes it so.
+
+        Twice the least such shift keeps the constant well away from zero.
+        """
+        shift = 0.0
+        for row in coefficients:
+            symmetric = self._symmetric_part(row)
+            while not eigen.is_positive_definite(symmetric + shift / 2 * self._mass):
+                shift = max(shift * 2**0.5, 2.0**-6)
+                if shift > 1e9:
+                    raise SolverError("no Gårding shift makes the form coercive")
+        return shift
