@@ -1,0 +1,63 @@
+"""European and American option prices from certified reduced basis methods.
+
+The names in `__all__` are the public interface. Everything in the subpackages may change.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rbfem.offline.solutions import Solution, solve_reduced, solve_truth
+    from rbfem.offline.training import train
+    from rbfem.online.model import Model
+    from rbfem.online.model_file import load_model
+    from rbfem.pricing.api import Valuation, price, value
+    from rbfem.pricing.derived import exercise_boundary, implied_volatility, price_surface
+    from rbfem.problem.contracts import BlackScholes, Heston, Option
+    from rbfem.problem.errors import InputError, RbfemError
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BlackScholes",
+    "Heston",
+    "InputError",
+    "Model",
+    "Option",
+    "RbfemError",
+    "Solution",
+    "Valuation",
+    "exercise_boundary",
+    "implied_volatility",
+    "load_model",
+    "price",
+    "price_surface",
+    "solve_reduced",
+    "solve_truth",
+    "train",
+    "value",
+]
+
+# Searched in order on first use, so that the command starts without importing numba.
+_MODULES = (
+    "problem.errors",
+    "problem.contracts",
+    "online.model_file",
+    "pricing.api",
+    "pricing.derived",
+    "offline.solutions",
+    "offline.training",
+)
+
+
+def __getattr__(name: str) -> Any:
+    if name in __all__:
+        for module in _MODULES:
+            if found := getattr(importlib.import_module(f"rbfem.{module}"), name, None):
+                globals()[name] = found
+                return found
+    raise AttributeError(f"module 'rbfem' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,3 @@
+from rbfem.cli import main
+
+main()

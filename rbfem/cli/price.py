@@ -1,0 +1,135 @@
+"""rbfem price"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+from rbfem.cli.console import is_first_rank, progress_display, say
+from rbfem.cli.parameters import Number, protect_inputs
+from rbfem.problem.errors import InputError
+
+_ERRORS_SHOWN = 5
+_WORDS = ("type", "style")
+
+# Each column, with its flags and help.
+_COLUMN_FLAGS = {
+    "type": ("--type", "put or call."),
+    "style": ("--style", "american or european."),
+    "spot": ("--spot", "Price of the underlying."),
+    "strike": ("--strike", "Strike price."),
+    "maturity": ("--maturity", "Time to expiry, in years."),
+    "r": ("--rate --r", "Interest rate, as 0.04 or 4%."),
+    "q": ("--dividend-yield --q", "Dividend yield.  [default: 0]"),
+    "sigma": ("--sigma", "Black-Scholes volatility."),
+    "v0": ("--v0", "Heston: variance now."),
+    "kappa": ("--kappa", "Heston: speed of mean reversion."),
+    "theta": ("--theta", "Heston: long-run variance."),
+    "xi": ("--xi", "Heston: volatility of the variance."),
+    "rho": ("--rho", "Heston: correlation."),
+}
+
+
+def _flag(column: str) -> str:
+    return _COLUMN_FLAGS[column][0].split()[0]
+
+
+def _column_flags(function: Callable[..., None]) -> Callable[..., None]:
+    for column, (flags, text) in reversed(_COLUMN_FLAGS.items()):
+        kind = str if column in _WORDS else Number()
+        function = click.option(*flags.split(), column, type=kind, help=text)(function)
+    return function
+
+
+@click.command()
+@click.argument("table_path", metavar="[OPTIONS.csv]", required=False)
+@click.option("--model", metavar="FILE", help="A file from `rbfem train`.")
+@click.option(
+    "--engine", type=click.Choice(["auto", "reduced", "truth"]), default="auto", show_default=True
+)
+@click.option(
+    "--greeks", is_flag=True, help="Add delta, gamma, vega, time decay, rate sensitivity."
+)
+@click.option("--bound", is_flag=True, help="Add a rigorous bound on the distance from the truth.")
+@click.option("--plot", type=click.Path(path_type=Path), help="Draw prices and exercise boundary.")
+@click.option("--date", help="Valuation date, for a table with expiry dates.")
+@click.option(
+    "-o", "--output", type=click.Path(path_type=Path), help="Write here, as CSV or .xlsx."
+)
+@_column_flags
+def price(
+    table_path: str | None,
+    model: str | None,
+    engine: Any,
+    greeks: bool,
+    bound: bool,
+    plot: Path | None,
+    date: str | None,
+    output: Path | None,
+    **flags: Any,
+) -> None:
+    """Price a table of options (- reads standard input), or one option given by flags.
+
+    With a table, flags supply the columns that it lacks. The exit status is 1 if any row could
+    not be priced; its cause is in the column `error`.
+    """
+    from rbfem.pricing.api import joined, opened, read_options
+    from rbfem.pricing.pricer import Request, price_rows
+    from rbfem.tables import read_table, write_table
+
+    protect_inputs(output, table_path, model)
+    if plot:
+        from rbfem.pricing.plot import picture_format, plot_chain
+
+        picture_format(plot)
+    request = Request(opened(model), engine, greeks, bound, distributed=True)
+    given = {name: flags[name] for name in _COLUMN_FLAGS if flags[name] is not None}
+    file = None
+    if table_path is None:
+        _require_one_option(given)
+    else:
+        file = read_table(table_path, request.model.system.names if request.model else ())
+        if twice := [_flag(name) for name in given if file.has(name)]:
+            raise InputError(f"{table_path} has its own column for {', '.join(twice)}")
+        if not file.has("q") and "q" not in given and not model:
+            say("note: there is no column q, so the dividend yield is 0")
+        file = file.with_words({name: given.pop(name) for name in _WORDS if name in given})
+    table = file or given
+    options = read_options(table, request, given, date)
+    with progress_display() as progress, warnings.catch_warnings(record=True) as caught:
+        results = price_rows(options, request, progress)
+    for message in dict.fromkeys(str(each.message) for each in caught):
+        say(f"note: {message}")
+    if is_first_rank():
+        write_table(joined(table, results), output, like=file)
+        if plot:
+            plot_chain(
+                options,
+                results,
+                replace(request, greeks=False, bound=False, distributed=False),
+                plot,
+            )
+    _report_errors(results["error"])
+
+
+def _require_one_option(given: Mapping[str, object]) -> None:
+    needed = ["type", "style", "spot", "strike", "maturity", "r"]
+    heston = ["v0", "kappa", "theta", "xi", "rho"]
+    needed += heston if set(heston) & set(given) else ["sigma"]
+    if missing := [_flag(name) for name in needed if name not in given]:
+        raise InputError(f"give a table of options, or for one option also {', '.join(missing)}")
+
+
+def _report_errors(causes: Any) -> None:
+    failed = causes.nonzero()[0]
+    if not len(failed):
+        return
+    for row in failed[:_ERRORS_SHOWN]:
+        say(causes[row] if causes[row].startswith("line ") else f"row {row + 1}: {causes[row]}")
+    say(f"error: {len(failed):,} of {len(causes):,} rows could not be priced")
+    raise click.exceptions.Exit(1)

@@ -1,0 +1,35 @@
+"""rbfem train"""
+
+from pathlib import Path
+
+import click
+
+from rbfem.cli.console import progress_display, say
+from rbfem.cli.parameters import protect_inputs
+
+
+@click.command()
+@click.argument("spec", metavar="SPEC.toml")
+@click.option(
+    "-o",
+    "--output",
+    type=click.Path(path_type=Path),
+    required=True,
+    help="The model file to write.",
+)
+@click.option(
+    "--snapshots",
+    type=click.Path(path_type=Path),
+    help="Keep truth solves in this folder.  [default: OUTPUT.snapshots, removed on success]",
+)
+def train(spec: str, output: Path, snapshots: Path | None) -> None:
+    """Train a model from a spec, or from a preset given by name.
+
+    Under mpirun the ranks share the training parameters. Run it again to resume.
+    """
+    from rbfem.offline import training
+
+    protect_inputs(output, spec)
+    with progress_display() as progress:
+        model = training.train(spec, output, snapshots=snapshots, progress=progress)
+    say(f"Training {model.history.stop_reason}. Wrote {output}.")

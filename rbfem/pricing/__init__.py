@@ -1,0 +1,1 @@
+"""The finance around the solvers: read-out, closed forms and the choice of engine."""

@@ -1,0 +1,136 @@
+"""The two ways to ask for prices: a table of columns, or typed contracts and markets."""
+
+from __future__ import annotations
+
+import datetime
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from rbfem.online.model import Model
+from rbfem.online.model_file import load_model
+from rbfem.pricing.pricer import Request, price_rows
+from rbfem.pricing.routing import EngineName
+from rbfem.pricing.shipped import NAMES, shipped_model
+from rbfem.problem.arrays import Floats
+from rbfem.problem.contracts import BlackScholes, Heston, Option
+from rbfem.problem.errors import InputError
+from rbfem.tables import OptionRows, parse_options
+
+
+def opened(model: Model | str | Path | None) -> Model | None:
+    """A model as it is, from its file, or a shipped one by name."""
+    if model is None or isinstance(model, Model):
+        return model
+    return (
+        shipped_model(model) if model in NAMES and not Path(model).exists() else load_model(model)
+    )
+
+
+def read_options(
+    table: Mapping[str, Any],
+    request: Request,
+    defaults: Mapping[str, float] | None = None,
+    date: datetime.date | str | None = None,
+) -> OptionRows:
+    parameters = request.model.system.names if request.model else ()
+    return parse_options(table, parameters=parameters, defaults=defaults, date=date)
+
+
+def joined(table: Mapping[str, Any], results: Mapping[str, np.ndarray]) -> dict[str, Any]:
+    """The table's columns and then the results, with no column lost to a clash of names."""
+    columns = {}
+    for name in table.keys():  # noqa: SIM118  (not every table iterates over its keys)
+        kept = name
+        while kept in results or (kept != name and kept in table):
+            kept += "_input"
+        columns[kept] = table[name]
+    return {**columns, **results}
+
+
+def price(
+    table: Mapping[str, Any],
+    *,
+    model: Model | str | Path | None = None,
+    engine: EngineName = "auto",
+    greeks: bool = False,
+    bound: bool = False,
+    date: datetime.date | str | None = None,
+) -> dict[str, Any]:
+    """Price a table of options: a pandas frame, or a dict of arrays, lists and scalars.
+
+    The columns are `type`, `style`, `spot`, `strike`, `maturity` (or `expiry`, with a valuation
+    `date`), `r`, `q` (0 if absent), and either `sigma` or `v0, kappa, theta, xi, rho`.
+
+    Returns the table's columns and `price`, `engine`, `error_estimate` and `error`. A row that
+    cannot be priced has the price NaN and its cause in `error`. A column of the table that has
+    a result's name is kept with `_input` appended.
+
+    `greeks` adds `delta`, `gamma`, `vega`, `time_decay` and `rate_sensitivity`. `bound` adds a
+    rigorous bound on the distance from the truth price; where it is NaN, a warning says why.
+    """
+    request = Request(opened(model), engine, greeks, bound)
+    return joined(table, price_rows(read_options(table, request, date=date), request))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Valuation:
+    """The result of `value`. Each field has the shape to which the inputs broadcast."""
+
+    price: Floats
+    error_estimate: Floats
+    engine: np.ndarray
+    bound: Floats | None = None
+    delta: Floats | None = None
+    gamma: Floats | None = None
+    vega: Floats | None = None
+    time_decay: Floats | None = None
+    rate_sensitivity: Floats | None = None
+
+
+def value(
+    option: Option,
+    market: BlackScholes | Heston,
+    *,
+    model: Model | str | Path | None = None,
+    engine: EngineName = "auto",
+    greeks: bool = False,
+    bound: bool = False,
+) -> Valuation:
+    """Price options in a market. Raises InputError if any of them cannot be priced."""
+    request = Request(opened(model), engine, greeks, bound)
+    shape, rows = checked_rows(vars(option) | vars(market))
+    results = price_rows(rows, request)
+    raise_first_error(results.pop("error"), shape)
+    return Valuation(**{name: column.reshape(shape) for name, column in results.items()})
+
+
+def checked_rows(
+    fields: Mapping[str, Any], parameters: Sequence[str] = ()
+) -> tuple[tuple[int, ...], OptionRows]:
+    """The shape to which the fields broadcast, and their options, all of them valid."""
+    try:
+        arrays = np.broadcast_arrays(*fields.values())
+    except ValueError:
+        shapes = ", ".join(
+            f"{name} {np.shape(field)}" for name, field in fields.items() if np.ndim(field)
+        )
+        raise InputError(f"these shapes do not broadcast together: {shapes}") from None
+    table = {name: array.ravel() for name, array in zip(fields, arrays, strict=True)}
+    shape, rows = arrays[0].shape, parse_options(table, parameters=parameters)
+    for row, cause in rows.errors.items():
+        raise _error_at(row, cause, shape)
+    return shape, rows
+
+
+def _error_at(row: int, cause: str, shape: tuple[int, ...]) -> InputError:
+    index = ", ".join(str(each) for each in np.unravel_index(row, shape))
+    return InputError(f"at index [{index}]: {cause}" if shape else cause)
+
+
+def raise_first_error(causes: np.ndarray, shape: tuple[int, ...]) -> None:
+    for row in np.flatnonzero(causes).tolist():
+        raise _error_at(row, causes[row], shape)

@@ -1,0 +1,89 @@
+"""Greeks: the European closed forms, plus differences of the early-exercise premium.
+
+The steps are wide enough to smooth over mesh cells and the seams between local models.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rbfem.pricing.batch import Batch, Engine, Evaluation
+from rbfem.pricing.closed_form import european, is_settled
+from rbfem.pricing.coverage import MONEYNESS
+from rbfem.problem.arrays import Floats
+
+GREEKS = ("delta", "gamma", "vega", "time_decay", "rate_sensitivity")
+
+_RELATIVE_STEP = 0.02
+
+
+def _premium(result: Evaluation) -> Floats:
+    return result.values if result.european is None else result.values - result.european
+
+
+def _around(engine: Engine, name: str, values: Floats, step: Floats) -> tuple[Floats, Floats]:
+    low, high = engine.limits(name)
+    return np.maximum(values - step, low), np.minimum(values + step, high)
+
+
+def _slope(values: Floats, low: Floats, high: Floats) -> Floats:
+    """NaN along a parameter that the model fixes, unless the premium is zero anyway."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.where((values == 0).all(axis=0), 0.0, (values[1] - values[0]) / (high - low))
+
+
+def _premiums(engine: Engine, batch: Batch, changes: list[dict[str, Floats]]) -> Floats:
+    """One row for each change of the batch. They go in one call, and so share their solves."""
+    joined = Batch(batch.names, np.hstack([batch.replaced(**each).data for each in changes]))
+    order, premiums = joined.order(), np.empty(len(joined))
+    premiums[order] = _premium(engine.evaluate(joined.take(order)))
+    return premiums.reshape(len(changes), -1)
+
+
+def greeks(engine: Engine, batch: Batch, result: Evaluation) -> Floats:
+    """One row for each of `GREEKS`. `result` is the engine's evaluation of the batch."""
+    spot, strike, maturity = batch.data[:3]
+    volatility = "v0" if batch.is_heston else "sigma"
+    level = batch[volatility]
+    variance = level if batch.is_heston else level**2
+
+    step = spot * np.clip(0.12 * np.sqrt(variance * maturity), 0.002, 0.02)
+    step = np.maximum(step, engine.resolution(batch))
+    least, most = (limit * strike for limit in engine.limits(MONEYNESS))
+    centre = np.clip(spot, least + step, most - step)
+    times = _around(engine, "maturity", maturity, _RELATIVE_STEP * maturity + 1e-6)
+    levels = _around(engine, volatility, level, _RELATIVE_STEP * level + 1e-6)
+    rates = _around(engine, "r", batch["r"], np.clip(np.abs(batch["r"]) / 2, 2e-4, 2e-3))
+    changes = [{"spot": centre + shift * step} for shift in (-1, 0, 1)]
+    for name, pair in (("maturity", times), (volatility, levels), ("r", rates)):
+        changes += [{name: each} for each in pair]
+    down, middle, up, *others = _premiums(engine, batch, changes)
+    by_time, by_level, by_rate = np.reshape(others, (3, 2, -1))
+
+    curvature = (up - 2 * middle + down) / step**2
+    values = np.array(
+        [
+            (up - down) / (2 * step) + curvature * (spot - centre),
+            curvature,
+            _slope(by_level, *levels) * (2 * np.sqrt(level) if batch.is_heston else 1),
+            -_slope(by_time, *times),
+            _slope(by_rate, *rates),
+        ]
+    )
+    # A premium that is certain does not carry over to a positive volatility.
+    values[2, is_settled(batch)] = 0
+    if result.european is not None:
+        values += european(batch, greeks=True)[0][1:]
+    # Well inside the exercise region the payoff's own Greeks are exact.
+    sign = 2 * batch["call"] - 1
+    nearer = batch.replaced(spot=spot - sign * step)
+    price = np.where(sign > 0, down, up) + (
+        0 if result.european is None else european(nearer)[0][0]
+    )
+    exercised = batch.is_american & (nearer.payoff > 0) & (price <= nearer.payoff + 1e-13 * strike)
+    values[:, exercised] = 0
+    values[0, exercised] = sign[exercised]
+    limit = np.exp(np.maximum(-batch["q"], 0) * maturity)
+    values[0] = sign * np.clip(sign * values[0], 0, limit)
+    values[1] = np.maximum(values[1], 0)
+    return values

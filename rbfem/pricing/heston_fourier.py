@@ -1,0 +1,221 @@
+"""European prices and Greeks under Heston's model, by Fourier inversion.
+
+With x = log(F/K), a = u² + 1/4 and φ the characteristic function of log(S_T / F), Lewis' formula
+gives puts and calls alike as
+
+    price = Black(w) − exp(−rT) √(FK) / π · Re ∫₀^∞ exp(iux) (φ(u − i/2) − exp(−wa/2)) / a du.
+
+Black's price at the expected total variance w removes the poles of 1/a. What multiplies exp(iux)
+is expanded once per law on adaptive panels, and Filon's rule integrates it for each strike, so
+the cost does not grow with the number of oscillations.
+"""
+
+import math
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from rbfem.pricing.black_scholes import black, price_and_greeks
+from rbfem.pricing.filon import NODES, ORDER, expand, spherical_bessel
+from rbfem.pricing.heston_characteristic import Law, exponent, memory, total_variance
+from rbfem.problem.arrays import Floats
+
+Complexes = NDArray[np.complex128]
+
+# The integrands: the price, and its derivatives S ∂/∂S, S² ∂²/∂S², ∂/∂v0 and ∂/∂T at fixed F.
+_PRICE, _DELTA, _GAMMA, _VARIANCE, _MATURITY = range(5)
+_INTEGRANDS = 5
+
+# Allowed error of one panel, or of the tail, in the price integral.
+_TOLERANCE = 2e-10
+# Allowed pointwise error in φ for Greeks, whose integrands lack the factor 1/a.
+_GREEK_TOLERANCE = 1e-8
+# Added to the total variance so that φ decays for all parameters. It moves prices by < 4e-12 √(FK).
+_SMOOTHING = 1e-22
+_MAX_PANELS = 256
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _sample(
+    law: Law, variance: float, centre: float, radius: float, greeks: bool, values: Complexes
+) -> tuple[float, float, float]:
+    """Fill `values` with the integrands at one panel's nodes, divided by exp(i slope (u − centre)).
+
+    Return that slope, the size of the characteristic functions at the last node, and their
+    rounding error.
+    """
+    for node in range(ORDER):
+        log, by_v0, by_maturity = exponent(centre + radius * NODES[node], law)
+        values[_PRICE, node] = log
+        values[_VARIANCE, node] = by_v0
+        values[_MATURITY, node] = by_maturity
+
+    # Far out φ turns at a nearly constant rate, which Filon's rule can take over. Black's term
+    # does not turn, so wait until it has died.
+    first, last = values[_PRICE, 0], values[_PRICE, ORDER - 1]
+    has_black = variance * (centre - radius) ** 2 < 80.0
+    slope = 0.0 if has_black else (last.imag - first.imag) / (2 * radius * NODES[ORDER - 1])
+
+    size = 0.0
+    for node in range(ORDER):
+        offset = radius * NODES[node]
+        u = centre + offset
+        a = u * u + 0.25
+        log = values[_PRICE, node]
+        modulus, angle = math.exp(log.real - 0.5 * _SMOOTHING * a), log.imag - slope * offset
+        heston = complex(modulus / a * math.cos(angle), modulus / a * math.sin(angle))
+        control = math.exp(-0.5 * (variance + _SMOOTHING) * a) if has_black else 0.0
+        difference = heston - control / a
+        values[_PRICE, node] = difference
+        if greeks:
+            values[_DELTA, node] = complex(0.5, u) * difference
+            values[_GAMMA, node] = -a * difference
+            values[_VARIANCE, node] *= heston
+            values[_MATURITY, node] *= heston
+        size = modulus + control
+    return slope, size, 1e-14 * (1 + abs(last.imag)) * math.exp(first.real)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _build_panels(
+    law: Law,
+    tolerance: float,
+    greeks: bool,
+    values: Complexes,
+    panels: Floats,
+    weights: Complexes,
+) -> tuple[int, float]:
+    """March along the u-axis, filling `panels` (centre, radius, slope) and their Filon `weights`.
+
+    Return the number of panels and the error of the price integral, infinite on failure.
+    """
+    maturity, _, kappa, _, xi, _ = law
+    variance, lasting = total_variance(law), memory(maturity, kappa)
+    # φ varies on the scale of Black's term, or of the distance to its nearest singularity.
+    radius = min(1.5 / math.sqrt(variance + _SMOOTHING), 0.3 + 1 / (xi * lasting))
+    start = error = 0.0
+    count = 0
+    for _attempt in range(4 * _MAX_PANELS):
+        centre = start + radius
+        slope, size, rounding = _sample(law, variance, centre, radius, greeks, values)
+        panel_error = radius * expand(values[_PRICE], weights[count, _PRICE])
+        excess = panel_error / (tolerance + radius * rounding / (centre * centre + 0.25))
+        if greeks:
+            for row in range(_DELTA, _INTEGRANDS):
+                misfit = expand(values[row], weights[count, row])
+                # These two are of the size of φ and of φ times the memory; the others follow.
+                if row in (_GAMMA, _VARIANCE):
+                    unit = lasting if row == _VARIANCE else 1.0
+                    excess = max(excess, misfit / (unit * (_GREEK_TOLERANCE + rounding)))
+        if not math.isfinite(excess):
+            break
+        if excess <= 1.0:
+            panels[count, 0], panels[count, 1], panels[count, 2] = centre, radius, slope
+            count += 1
+            start = centre + radius
+            error += panel_error
+            # |φ| decreases from here on, so the tail is below |φ| ∫ du / u².
+            if size < tolerance * start and (not greeks or size < 0.01 * _GREEK_TOLERANCE):
+                return count, error + size / start + 1.3 * math.sqrt(_SMOOTHING)
+            if count == _MAX_PANELS:
+                break
+            # The integrands get smoother with u, so the next panel can be wider.
+            radius *= min(3.0, 1.4 * excess ** (-1 / ORDER))
+        else:
+            radius *= max(0.25, 0.8 * excess ** (-1 / ORDER))
+    return 0, math.inf
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _integrate(
+    x: float, count: int, panels: Floats, weights: Complexes, bessel: Floats, integrals: Floats
+) -> None:
+    """Fill `integrals` with the real parts of the integrals at log-moneyness x."""
+    for row in range(integrals.size):
+        integrals[row] = 0.0
+    for panel in range(count):
+        centre, radius, slope = panels[panel, 0], panels[panel, 1], panels[panel, 2]
+        spherical_bessel((x + slope) * radius, bessel)
+        cosine, sine = math.cos(x * centre), math.sin(x * centre)
+        for row in range(integrals.size):
+            real = imag = 0.0
+            for k in range(ORDER):
+                real += weights[panel, row, k].real * bessel[k]
+                imag += weights[panel, row, k].imag * bessel[k]
+            integrals[row] += radius * (cosine * real - sine * imag)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def european(
+    is_call: NDArray[np.bool_],
+    spot: Floats,
+    strike: Floats,
+    maturity: Floats,
+    r: Floats,
+    q: Floats,
+    v0: Floats,
+    kappa: Floats,
+    theta: Floats,
+    xi: Floats,
+    rho: Floats,
+    greeks: bool,
+) -> tuple[Floats, Floats]:
+    """Return prices, with shape (1, n), or with `greeks` (6, n), and the prices' error estimates.
+
+    Arguments and rows are as in `black_scholes.european`, with vega the derivative in √v0.
+    Consecutive options with equal maturity and Heston parameters share their values of the
+    characteristic function, so sort by those. Where the quadrature fails, the column is NaN and
+    the error estimate infinite.
+    """
+    n = spot.size
+    result, errors = np.empty((6 if greeks else 1, n)), np.empty(n)
+    integrals, bessel = np.empty(_INTEGRANDS if greeks else 1), np.empty(ORDER)
+    values = np.empty((_INTEGRANDS, ORDER), np.complex128)
+    panels = np.empty((_MAX_PANELS, 3))
+    weights = np.empty((_MAX_PANELS, integrals.size, ORDER), np.complex128)
+
+    built_law, built_tolerance = (math.nan, 0.0, 0.0, 0.0, 0.0, 0.0), 0.0
+    count, error = np.int64(0), 0.0
+    for i in range(n):
+        time = maturity[i]
+        law = (time, v0[i], kappa[i], theta[i], xi[i], rho[i])
+        variance = total_variance(law)
+        asset, cash = spot[i] * math.exp(-q[i] * time), strike[i] * math.exp(-r[i] * time)
+        if variance == 0.0 or asset == 0.0 or cash == 0.0:  # The payoff is linear or certain.
+            column = price_and_greeks(
+                is_call[i], spot[i], strike[i], time, r[i], q[i], math.sqrt(v0[i])
+            )
+            errors[i] = 0.0
+        else:
+            # The integral is multiplied by √(FK), which may dwarf the strike.
+            scale = math.sqrt(asset) * math.sqrt(cash) / math.pi
+            tolerance = _TOLERANCE if scale < strike[i] else 1e-4 * _TOLERANCE
+            if law != built_law or tolerance != built_tolerance:
+                count, error = _build_panels(law, tolerance, greeks, values, panels, weights)
+                built_law, built_tolerance = law, tolerance
+            _integrate(math.log(asset / cash), count, panels, weights, bessel, integrals)
+
+            deviation = math.sqrt(variance + _SMOOTHING)
+            price, by_asset, _, by_deviation = black(is_call[i], asset, cash, deviation)
+            price -= scale * integrals[_PRICE]
+            errors[i] = scale * error if math.isfinite(price) else math.inf
+            floor = max(0.0, asset - cash if is_call[i] else cash - asset)
+            price = min(max(price, floor), asset if is_call[i] else cash)
+            column = (price, 0.0, 0.0, 0.0, 0.0, 0.0)
+            if greeks:
+                exposure = asset * by_asset - scale * integrals[_DELTA]
+                convexity = by_deviation / deviation - scale * integrals[_GAMMA]
+                column = (
+                    price,
+                    exposure / spot[i],
+                    max(convexity, 0.0) / spot[i] / spot[i],
+                    -2 * math.sqrt(v0[i]) * scale * integrals[_VARIANCE],
+                    r[i] * price - (r[i] - q[i]) * exposure + scale * integrals[_MATURITY],
+                    time * (exposure - price),
+                )
+        if not math.isfinite(column[0] + errors[i]):
+            errors[i] = math.inf
+        for row in range(result.shape[0]):
+            result[row, i] = column[row] if errors[i] < math.inf else math.nan
+    return result, errors

@@ -1,0 +1,88 @@
+"""Draws a chain's prices and its exercise boundary."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+
+from rbfem.pricing.derived import boundaries
+from rbfem.pricing.pricer import Request
+from rbfem.problem.arrays import Floats, Ints
+from rbfem.problem.errors import InputError
+from rbfem.problem.files import atomic_write
+from rbfem.tables import OptionRows
+
+_MOST_MATURITIES, _MOST_LABELS = 60, 8
+
+
+def picture_format(path: Path) -> str:
+    kind = path.suffix.lower().removeprefix(".")
+    if kind not in FigureCanvasBase.get_supported_filetypes():
+        raise InputError(
+            f"cannot tell what kind of picture {path} is: end it in .png, .svg or .pdf"
+        )
+    return kind
+
+
+def plot_chain(
+    rows: OptionRows, results: Mapping[str, np.ndarray], request: Request, path: Path
+) -> None:
+    """Prices against the strike, and the boundary in the market of the first American row."""
+    priced = np.flatnonzero(np.isfinite(results["price"]))
+    if not len(priced):
+        raise InputError(f"no row was priced, so {path} was not drawn")
+    figure = Figure(figsize=(10, 3.8), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    _draw_prices(left, rows, results["price"], priced)
+    _draw_boundaries(right, rows, request, priced[rows.is_american[priced]])
+    for axes in (left, right):
+        axes.grid(alpha=0.25)
+        axes.spines[["top", "right"]].set_visible(False)
+    with atomic_write(path) as file:
+        figure.savefig(file, format=picture_format(path), dpi=130)
+
+
+def _draw_prices(axes: Axes, rows: OptionRows, prices: Floats, priced: Ints) -> None:
+    strike, maturity = rows.values["strike"], rows.values["maturity"]
+    maturities = np.unique(maturity[priced])
+    axes.set(title="Prices", xlabel="strike", ylabel="price")
+    if len(maturities) > _MOST_MATURITIES:
+        dots = axes.scatter(
+            strike[priced], prices[priced], s=6, c=maturity[priced], rasterized=True
+        )
+        axes.figure.colorbar(dots, label="maturity, years")
+        return
+    kinds = 2 * rows.is_call + rows.is_american
+    for index, each in enumerate(maturities):
+        colour = colormaps["viridis"](0.85 * index / max(len(maturities) - 1, 1))
+        label = f"{each:.3g} y" if index % -(-len(maturities) // _MOST_LABELS) == 0 else None
+        at_maturity = priced[maturity[priced] == each]
+        for kind in np.unique(kinds[at_maturity]):
+            line = at_maturity[kinds[at_maturity] == kind]
+            line = line[np.argsort(strike[line])]
+            style = ("^" if kind >= 2 else "o") + ("-" if kind % 2 else "--")
+            axes.plot(strike[line], prices[line], style, color=colour, markersize=3, label=label)
+            label = None
+    axes.legend(title="maturity", frameon=False, fontsize="small")
+
+
+def _draw_boundaries(axes: Axes, rows: OptionRows, request: Request, american: Ints) -> None:
+    axes.set(title="Exercise boundary", xlabel="maturity, years", ylabel="spot / strike")
+    for call in np.unique(rows.is_call[american]):
+        kind = american[rows.is_call[american] == call]
+        maturities = rows.values["maturity"][kind].max() * np.linspace(0.06, 1, 40) ** 2
+        curve = rows.take(np.full(len(maturities), kind[0]), maturity=maturities)
+        ratios = boundaries(curve, request) / curve.values["strike"]
+        if np.isfinite(ratios).any():
+            label = "exercise a call above" if call else "exercise a put below"
+            axes.plot(maturities, ratios, label=label)
+    if axes.lines:
+        axes.legend(frameon=False, fontsize="small")
+    else:
+        axes.text(0.5, 0.5, "early exercise never pays", ha="center", transform=axes.transAxes)

@@ -1,0 +1,131 @@
+"""Prices from finite element solves. Importing this module needs FEniCSx."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from rbfem.online.model import Model
+from rbfem.online.stencil import read_field
+from rbfem.pricing.batch import Batch, Evaluation, natural_limits
+from rbfem.pricing.closed_form import european
+from rbfem.pricing.market_mesh import market_problem
+from rbfem.pricing.model_engine import ReducedEngine
+from rbfem.pricing.readout import Readout
+from rbfem.problem.arrays import Floats
+from rbfem.problem.errors import SolverError
+from rbfem.truth.assembly import assemble
+from rbfem.truth.gather import MPI, gathered
+from rbfem.truth.solver import TruthSolver
+
+# In units of the strike: refine until the estimate is under the first; refuse above the second.
+TARGET_ERROR, LARGEST_ERROR = 6e-5, 1e-3
+_REFINEMENTS = {False: (2, 4, 8, 16, 32), True: (1, 2, 4)}
+
+
+class MarketTruth:
+    """Solves on meshes fitted to each group, refined until two in a row agree.
+
+    For an American option it solves the European problem too, as a control variate.
+    """
+
+    name = "truth"
+    threaded = False
+
+    def __init__(self, *, distributed: bool = False, refine: bool = True) -> None:
+        """Without `refine` it stops at the first two meshes, whatever their distance."""
+        self._refine = refine
+        self._comm = MPI.COMM_WORLD if distributed else MPI.COMM_SELF
+
+    def limits(self, name: str) -> tuple[float, float]:
+        return natural_limits(name)
+
+    def resolution(self, batch: Batch) -> float:
+        return 0.0
+
+    def evaluate(self, batch: Batch) -> Evaluation:
+        closed = european(batch)[0][0]
+        american = bool(batch.is_american[0])
+        result = Evaluation(
+            np.zeros(len(batch)), np.zeros(len(batch)), closed if american else None
+        )
+        scale = np.maximum(batch["strike"], batch["spot"] * batch["call"])
+        for start, stop in itertools.pairwise(batch.group_starts):
+            rows = slice(start, stop)
+            try:
+                solved = self._extrapolate(batch.take(rows), closed[rows], scale[rows])
+                result.values[rows], result.errors[rows] = solved
+            except SolverError as error:
+                result.fail(start, stop, str(error))
+        for row in np.flatnonzero(~(result.errors <= LARGEST_ERROR * scale)).tolist():
+            cause = f"the finest mesh leaves an error of about {result.errors[row]:.2g}"
+            result.fail(row, row + 1, cause)
+        result.values = np.maximum(result.values, np.maximum(closed, batch.payoff) * american)
+        return result
+
+    def _extrapolate(self, group: Batch, closed: Floats, scale: Floats) -> tuple[Floats, Floats]:
+        first, *finer = _REFINEMENTS[group.is_heston]
+        fine = self.solve(group, first, closed)
+        for refinement in finer[: None if self._refine else 1]:
+            coarse, fine = fine, self.solve(group, refinement, closed)
+            # The scheme is of second order, so this is the error that is left in `fine`.
+            correction = (fine - coarse) / 3
+            if np.all(np.abs(correction) <= TARGET_ERROR * scale):
+                break
+        # Next to the payoff the error is not smooth, and extrapolation would only add noise.
+        smooth = ~group.is_american | (np.minimum(fine, coarse) > group.payoff)
+        return fine + correction * smooth, np.abs(correction) + 1e-6 * scale
+
+    def solve(self, group: Batch, refinement: int, closed: Floats) -> Floats:
+        """The prices of one group, on one mesh. `closed` has their European closed forms."""
+        spec, mesh = market_problem(group, refinement)
+        assembled = assemble(spec, self._comm, mesh.grid())
+        system, solver = assembled.system, TruthSolver(assembled.system, self._comm, tolerance=1e-8)
+        readout = Readout(assembled.chart, assembled.grid, system, group)
+
+        def read(constrained: bool) -> Floats:
+            states = solver.solve(readout.parameters[0], constrained=constrained).states
+            return read_field(
+                gathered(states, assembled.nodes, self._comm), readout.space, readout.time
+            )
+
+        offset = gathered(system.offset, assembled.nodes, self._comm)
+        if not system.constrained:
+            return readout.prices(read(False), offset)
+        return readout.controlled_prices(np.array([read(True), read(False)]), offset, closed)
+
+
+class ModelTruth(ReducedEngine):
+    """Solves the very problem that a model reduces: its mesh, time steps and read-out."""
+
+    name = "truth"
+    threaded = False
+
+    @classmethod
+    def refined(cls, model: Model) -> ModelTruth:
+        """The model's problem with half its mesh width and time step."""
+        time = replace(model.spec.time, steps=2 * model.spec.time.steps)
+        spec = replace(model.spec, time=time, local=None)
+        finer = assemble(spec, MPI.COMM_SELF, model.grid.halved())
+        return cls(replace(model, spec=spec, grid=finer.grid, system=finer.system))
+
+    def read(self, readout: Readout) -> tuple[Floats, Floats, dict[int, str]]:
+        model, solver = self.model, TruthSolver(self.model.system)
+        states, failures = np.zeros((1 + model.has_twin, len(readout.batch))), {}
+        for group, steps in enumerate(readout.last_steps().tolist()):
+            rows = slice(*readout.starts[group : group + 2])
+            space, time = readout.space.take(rows), readout.time.take(rows)
+            try:
+                for kind, constrained in enumerate(
+                    (model.system.constrained, False)[: len(states)]
+                ):
+                    truth = solver.solve(
+                        readout.parameters[group], steps=steps, constrained=constrained
+                    )
+                    states[kind, rows] = read_field(truth.states, space, time)
+            except SolverError as error:
+                failures[group] = str(error)
+        scales = model.shares(readout.parameters) @ [cell.error_scale for cell in model.cells]
+        return states, scales, failures
