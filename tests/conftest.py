@@ -1,0 +1,46 @@
+import gc
+import sys
+from dataclasses import replace
+
+import pytest
+
+import rbfem
+from rbfem.problem.spec import load_spec
+from tests.support import SMALL_BS_SPEC, SMALL_HESTON_MESH
+
+
+@pytest.fixture(autouse=True)
+def _keep_ranks_in_step(request):
+    yield
+    if request.node.get_closest_marker("mpi"):
+        gc.collect()  # PETSc destroys parallel objects collectively
+        sys.modules["mpi4py.MPI"].COMM_WORLD.Barrier()
+
+
+@pytest.fixture(scope="session")
+def small_spec(tmp_path_factory):
+    """A preset, on a Heston mesh of 9 × 25 nodes."""
+    mesh = tmp_path_factory.mktemp("mesh") / "small.toml"
+    mesh.write_text(SMALL_HESTON_MESH)
+
+    def spec(preset):
+        full = load_spec(preset)
+        if preset.startswith("bs"):
+            return full
+        return replace(full, problem=replace(full.problem, mesh=str(mesh)))
+
+    return spec
+
+
+@pytest.fixture(scope="session")
+def bs_spec_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("spec") / "bs.toml"
+    path.write_text(SMALL_BS_SPEC)
+    return path
+
+
+@pytest.fixture(scope="session")
+def bs_model_file(bs_spec_file):
+    path = bs_spec_file.with_suffix(".rbm")
+    rbfem.train(bs_spec_file, path)
+    return path

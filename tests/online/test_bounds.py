@@ -1,0 +1,153 @@
+"""Bounds are never below the true error, which comes from the truth solver."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.linalg
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.sparse.linalg import spsolve
+
+import rbfem
+from demos.benchmarks.bounds import Hierarchy, shipped_case
+from rbfem.online.energy_bound import energy_bound
+from rbfem.pricing.shipped import NAMES
+from rbfem.truth.solver import TruthSolver
+from tests.support import SMALL_BS_SPEC, parse_csv, rbfem_command
+
+PRESETS = ["bs_american", "heston_american", "heston_european"]
+CHAIN = {"type": "put", "style": "american", "strike": 100, "r": 0.052, "q": 0.0015, "sigma": 0.48}
+CHAIN |= {"spot": np.linspace(50, 160, 30), "maturity": np.linspace(0.03, 1, 30)}
+LOCAL_SPEC = """
+problem = {model = "black_scholes", type = "put", style = "american", mesh = "bs_market"}
+time = {horizon = 1, steps = 8, blocks = 3, scheme = "bdf2"}
+box = {sigma = [0.4, 0.5], r = [0.04, 0.06], q = 0.0015}
+training = {sampling = "sobol", points = 32, validation = 1}
+local = {window_ends = [12, 24], tolerance = 1e-9, most_modes = MODES, patches_per_mode = 2}
+"""
+
+
+@pytest.fixture(scope="module")
+def hierarchies(small_spec, tmp_path_factory):
+    def build(preset):
+        spec = small_spec(preset)
+        spec = replace(spec, training=replace(spec.training, points=3))
+        return spec, Hierarchy(spec, tmp_path_factory.mktemp(preset), iterations=(1, 3, 6, 12))
+
+    return {preset: build(preset) for preset in PRESETS}
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+@settings(max_examples=8, derandomize=True, deadline=None)
+@given(shares=st.lists(st.floats(0, 1), min_size=5, max_size=5))
+def test_bounds_hold_for_all_parameters_sizes_and_steps(hierarchies, preset, shares):
+    spec, hierarchy = hierarchies[preset]
+    low, high = spec.region.limits(spec.region.names)
+    effectivities = hierarchy.effectivities(low + shares[: len(low)] * (high - low))
+    assert effectivities.min() >= 1 and np.isfinite(effectivities[..., :2]).all()
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+def test_constants_are_on_the_safe_side_of_lapacks(hierarchies, preset):
+    spec, hierarchy = hierarchies[preset]
+    system, constants = hierarchy.system, hierarchy.constants
+    free = np.ix_(~system.fixed, ~system.fixed)
+    mass, product = (
+        system.sparse(each).toarray()[free] for each in (system.mass, system.inner_product)
+    )
+    for parameters in spec.region.random(5, seed=2):
+        operator = system.sparse(system.operator(parameters)).toarray()[free]
+        alpha = scipy.linalg.eigvalsh(
+            (operator + operator.T) / 2 + constants.shift * mass, product
+        )[0]
+        gamma = (
+            scipy.linalg.eigvalsh(operator.T @ np.linalg.solve(product, operator), product)[-1]
+            ** 0.5
+        )
+        lower, upper = constants.at(parameters)
+        assert 0.3 * alpha < lower <= alpha and gamma <= upper < 1.5 * gamma
+
+
+@pytest.mark.parametrize("preset", PRESETS[:2])
+def test_residual_norms_and_the_dual_lemma_against_the_mesh(hierarchies, preset):
+    spec, hierarchy = hierarchies[preset]
+    system, (model, residuals) = hierarchy.system, hierarchy.levels[-1]
+    parameters = spec.region.random(1, seed=5)[0]
+    solution, product = model.solve(system, parameters), system.sparse(system.inner_product).tocsc()
+    states, multipliers = model.expand(solution.states).T, (solution.multipliers @ residuals.cone).T
+
+    def dual_norms(columns):
+        return np.sqrt(np.sum(columns * spsolve(product, columns), axis=0))
+
+    on_mesh = system.sparse(system.mass) @ np.diff(states) / 0.05 - multipliers[:, 1:]
+    on_mesh += system.sparse(system.operator(parameters)) @ states[:, 1:]
+    on_mesh -= (system.load_weights(parameters) @ system.loads).T
+    bound = energy_bound(system, model, residuals, hierarchy.constants, parameters)
+    np.testing.assert_allclose(bound.equality, dual_norms(on_mesh), rtol=1e-7)
+    errors = dual_norms(multipliers - TruthSolver(system).solve(parameters).multipliers.T)[1:]
+    assert np.all(errors <= bound.multiplier_errors(system.time.sizes))
+    # The paper's own projector does not see the violations between the cone's constraints.
+    blind, nodal = (
+        residuals.inequality(system, model, solution, each) for each in ("reduced", "nodal")
+    )
+    assert states.min() < 0 and blind.max() < 1e-4 * nodal.max()
+
+
+def test_the_a_posteriori_greedy_makes_one_truth_solve_an_iteration(tmp_path):
+    (tmp_path / "spec.toml").write_text(
+        SMALL_BS_SPEC.replace("points = 3", "points = 8") + 'indicator = "a_posteriori"'
+    )
+    model = rbfem.train(tmp_path / "spec.toml", snapshots=tmp_path / "kept")
+    assert len(list((tmp_path / "kept").iterdir())) <= 12 + model.spec.training.validation
+    reduced, truth = (rbfem.price(CHAIN, model=model, engine=each) for each in ("auto", "truth"))
+    np.testing.assert_allclose(reduced["price"], truth["price"], atol=100 * 3e-4)
+
+
+def checked_bounds(model):
+    reduced = rbfem.price(CHAIN, model=model, bound=True)
+    distance = np.abs(reduced["price"] - rbfem.price(CHAIN, model=model, engine="truth")["price"])
+    assert np.all(distance <= reduced["bound"])
+    return reduced["bound"]
+
+
+@pytest.mark.parametrize(
+    "specs",
+    [
+        [SMALL_BS_SPEC.replace("= 12", f"= {count}") for count in (3, 24)],
+        [LOCAL_SPEC.replace("MODES", str(count)) for count in (8, 64)],
+    ],
+    ids=["greedy", "local"],
+)
+def test_price_bounds_hold_and_fall_as_the_basis_grows(tmp_path, specs):
+    medians = []
+    for text in specs:
+        (tmp_path / "spec.toml").write_text(text)
+        medians.append(np.median(checked_bounds(rbfem.train(tmp_path / "spec.toml"))))
+    assert medians[1] < medians[0] / 5
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_shipped_bounds_hold(name):
+    bound, distance, interval = shipped_case(name, seed=21)
+    assert np.all(distance <= bound) and np.all(bound <= interval + 1e-7)
+
+
+def test_where_nothing_is_proved_the_column_is_empty(tmp_path):
+    (tmp_path / "spec.toml").write_text(
+        SMALL_BS_SPEC.replace("steps = 20", 'steps = 20\nscheme = "crank_nicolson"')
+    )
+    with pytest.warns(UserWarning, match="Crank-Nicolson"):
+        assert np.isnan(
+            rbfem.price(CHAIN, model=rbfem.train(tmp_path / "spec.toml"), bound=True)["bound"]
+        ).all()
+
+
+def test_the_command_bounds_without_fenicsx(tmp_path):
+    (tmp_path / "in.csv").write_text(
+        "type,style,spot,strike,maturity,r,q,sigma\nput,american,100,100,1,0.03,0,0.15\nput,european,100,100,1,0.03,0,0.15\n"
+    )
+    done = rbfem_command("price", tmp_path / "in.csv", "--bound", fenicsx=False)
+    american, european = parse_csv(done.stdout)
+    assert 0 < float(american["bound"]) < 3 and european["bound"] == ""
+    assert "closed_form rows have none" in done.stderr and done.returncode == 0

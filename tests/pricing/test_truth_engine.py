@@ -1,0 +1,48 @@
+"""The market defaults, against the outside prices in tests/data."""
+
+import numpy as np
+import pytest
+
+import rbfem
+from rbfem.pricing.truth_engine import MarketTruth
+from tests.support import excess_error, reference, rows_of
+
+
+@pytest.mark.parametrize(
+    ("name", "rows"),
+    [
+        ("edge_cases", slice(None)),
+        ("published_bs", slice(None)),
+        ("published_heston", slice(None)),
+        ("heston_chain", slice(None)),
+        ("bs_american", slice(None, None, 13)),
+        ("heston_european", slice(None, None, 25)),
+        ("heston_american", slice(None, None, 32)),
+        ("heston_stocks", slice(None, None, 16)),
+    ],
+)
+def test_agrees_with_the_reference(name, rows):
+    table = rows_of(reference(name), rows)
+    result = rbfem.price(table, engine="truth")
+    errors = excess_error(table, result["price"])
+    assert errors.max() < 1e-4, f"{name}, row {errors.argmax()}: {result['price'][errors.argmax()]}"
+    assert "truth" in result["engine"]
+
+
+def test_rows_with_the_same_parameters_share_their_solves(monkeypatch):
+    solved, solve = [], MarketTruth.solve
+
+    def counted(self, group, refinement, closed):
+        solved.append((len(group), refinement))
+        return solve(self, group, refinement, closed)
+
+    monkeypatch.setattr(MarketTruth, "solve", counted)
+    table = {"type": "put", "style": "american", "spot": 100, "r": 0.03}
+    table |= {
+        "strike": np.arange(90, 110),
+        "maturity": [0.5, 1] * 10,
+        "sigma": [0.2] * 15 + [0.3] * 5,
+    }
+    assert np.isfinite(rbfem.price(table, engine="truth")["price"]).all()
+    assert {size for size, _ in solved} == {15, 5}
+    assert len(solved) == len(set(solved))

@@ -1,0 +1,43 @@
+"""Local models: windows, patch cones and cells."""
+
+import numpy as np
+import pytest
+
+import rbfem
+from rbfem.reduction.patch_cone import patch_cone
+from tests.support import reference, rows_of
+
+SPEC = """
+problem = {model = "black_scholes", type = "put", style = "american", mesh = "bs_market"}
+time = {horizon = 3, steps = 10, blocks = 7, scheme = "bdf2"}
+box = {sigma = [0.2, 0.6], r = [0.02, 0.1], q = [0, 0.06], "q / r" = [0, 1]}
+training = {sampling = "sobol", points = 80, validation = 2}
+local = {window_ends = [30, 50, 60, 70], splits = ["sigma"], tolerance = 3e-6, most_modes = 48}
+"""
+
+
+def test_patches_find_the_groups_of_nodes_that_act_together():
+    random = np.random.default_rng(0)
+    groups = random.integers(0, 6, 200)
+    histories = np.hstack([random.random((30, 5)), np.zeros((30, 1))])
+    cone = patch_cone(histories[:, groups], np.ones(200), 5)
+    assert {tuple(row) for row in cone > 0} == {tuple(groups == each) for each in range(5)}
+
+
+def test_a_local_model_of_ones_own_meets_quantlib(tmp_path):
+    (tmp_path / "spec.toml").write_text(SPEC)
+    rbfem.train(tmp_path / "spec.toml", tmp_path / "local.rbm")
+    table = reference("bs_american")
+    result = rbfem.price(table, model=tmp_path / "local.rbm")
+    priced = result["error"] == ""
+    assert priced.sum() > 40 and any("q/r = " in cause for cause in result["error"])
+    table = rows_of(table, priced)
+    assert np.max(np.abs(result["price"][priced] - table["reference"]) / table["strike"]) < 1e-4
+    truth = rbfem.price(table, model=tmp_path / "local.rbm", engine="truth")
+    assert np.max(np.abs(truth["price"] - table["reference"]) / table["strike"]) < 1e-4
+
+
+def test_windows_must_cover_the_steps(tmp_path):
+    (tmp_path / "spec.toml").write_text(SPEC.replace("60, 70", "60"))
+    with pytest.raises(rbfem.InputError, match="window_ends must rise"):
+        rbfem.train(tmp_path / "spec.toml")

@@ -1,0 +1,87 @@
+"""What tests in several folders need."""
+
+import csv
+import io
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).parents[1]
+DATA = ROOT / "tests" / "data"
+
+SMALL_HESTON_MESH = """
+cell = "triangle"
+[[axis]]
+range = [0.0025, 0.5]
+nodes = 9
+[[axis]]
+range = [-2, 2]
+nodes = 25
+anchor = 0
+"""
+
+SMALL_BS_SPEC = """
+[problem]
+model = "black_scholes_paper"
+type = "put"
+style = "american"
+mesh = "bs_paper"
+[time]
+horizon = 1.0
+steps = 20
+[box]
+r = [0.04, 0.06]
+q = 0.0015
+sigma = [0.45, 0.55]
+[training]
+points = 3
+validation = 2
+[greedy]
+iterations = 12
+"""
+
+# Makes a child process behave like a plain `pip install`.
+WITHOUT_FENICSX = (
+    "import sys; "
+    "sys.modules.update(dict.fromkeys(['dolfinx', 'ufl', 'petsc4py', 'slepc4py', 'mpi4py'])); "
+    "from rbfem.cli import main; main()"
+)
+
+
+def reference(name):
+    """A table of tests/data, whose README gives the sources."""
+    frame = np.genfromtxt(DATA / f"{name}.csv", delimiter=",", names=True, dtype=None)
+    return {column: frame[column] for column in frame.dtype.names}
+
+
+def rows_of(table, chosen):
+    return {name: column[chosen] for name, column in table.items()}
+
+
+def excess_error(table, prices):
+    """The distance from the reference beyond its uncertainty, in units of the strike."""
+    return (np.abs(prices - table["reference"]) - table["uncertainty"]) / table["strike"]
+
+
+def python(*arguments, ranks=1, **options):
+    launcher = ["mpirun", "-n", str(ranks)] if ranks > 1 else []
+    # A child must not take itself for a rank of this process's MPI job.
+    environment = {k: v for k, v in os.environ.items() if not k.startswith(("PMI", "HYDRA"))}
+    environment["PYTHONPATH"] = str(ROOT)
+    environment.update(options.pop("env", {}))
+    command = [*launcher, sys.executable, *map(str, arguments)]
+    return subprocess.run(
+        command, capture_output=True, text=True, timeout=600, env=environment, **options
+    )
+
+
+def rbfem_command(*arguments, fenicsx=True, **options):
+    start = ["-m", "rbfem"] if fenicsx else ["-c", WITHOUT_FENICSX]
+    return python(*start, *arguments, **options)
+
+
+def parse_csv(text):
+    return list(csv.DictReader(io.StringIO(text)))

@@ -1,0 +1,30 @@
+"""Each demo runs serial and under MPI, and prints the right numbers."""
+
+import pytest
+
+from tests.support import ROOT, python
+
+# The prices are QuantLib's: QdFpAmericanEngine, AnalyticHestonEngine and FdHestonVanillaEngine
+# on 200 × 400 × 100 nodes. The paper's settings bias the price, and the estimate must say so.
+DEMOS = {
+    "bs_american": {"strike": 100, "price": 8.5877},
+    "heston_european": {"strike": 1, "price": 14.7370},
+    "heston_american": {"strike": 1, "price": 15.3764},
+}
+
+
+def printed(demo, ranks):
+    done = python(ROOT / "demos" / f"{demo}.py", ranks=ranks)
+    assert done.returncode == 0, done.stderr
+    pairs = [line.split(": ") for line in done.stdout.splitlines() if ": " in line]
+    return {label: float(number) for label, number in pairs}
+
+
+@pytest.mark.parametrize("demo", DEMOS)
+def test_paper_demo(demo):
+    expected = DEMOS[demo]
+    serial, parallel = printed(demo, 1), printed(demo, 2)
+    assert parallel == pytest.approx(serial, rel=1e-2)
+    assert serial["largest difference from the truth"] < 1e-3 * expected["strike"]
+    assert serial["price"] == pytest.approx(expected["price"], abs=serial["error estimate"])
+    assert serial["error estimate"] < 10 * abs(serial["price"] - expected["price"])
