@@ -56,7 +56,7 @@ def _sample(model: Model, parameters: Floats, random: np.random.Generator) -> Ba
 
 
 def measure_errors(model: Model, folder: Path, comm: MPI.Comm, progress: Progress) -> ErrorTable:
-    training, cache = model.spec.training, ArrayCache(folder)
+    system, training, cache = model.system, model.spec.training, ArrayCache(folder)
     engine, reference = ReducedEngine(model), _reference(model)
     regions = training_regions(model.spec)
     count = -(-training.validation // len(regions))
@@ -65,8 +65,8 @@ def measure_errors(model: Model, folder: Path, comm: MPI.Comm, progress: Progres
     def measure(index: int) -> Floats:
         batch = _sample(model, held_out[index], np.random.default_rng([training.seed, index]))
         readout = engine.readout(batch)
-        key = digest(model.spec.problem, model.system.operators, readout.batch.data)
-        (exact,) = cache.get(key, lambda: [reference.evaluate(readout.batch).values])
+        key = digest(model.spec.problem, system.time, system.operators, system.loads, batch.data)
+        exact = cache.get(key, lambda: reference.evaluate(readout.batch).values)
         reduced, scales, features = engine.unjudged(readout)
         for cause in reduced.failures.values():
             raise SolverError(cause)

@@ -10,12 +10,14 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from rbfem.online.constants import Constants
 from rbfem.online.reduced import ReducedModel, ReducedSolution
 from rbfem.problem.arrays import Floats
 from rbfem.problem.errors import InputError
 from rbfem.problem.system import AffineSystem
+from rbfem.problem.time_grid import TimeGrid
 
 
 def require_theorem(system: AffineSystem) -> None:
@@ -108,12 +110,25 @@ def energy_bound(
     solution, (alpha, gamma) = model.solve(system, parameters), constants.at(parameters)
     equality = residuals.equality(system, parameters, solution)
     inequality = residuals.inequality(system, model, solution, projector)
-    sizes, theta = system.time.sizes, system.time.rule.theta
+    sizes = system.time.sizes
     terms = inequality**2 / 2 + sizes * inequality * equality
     terms += sizes / (2 * alpha) * (equality + gamma * inequality) ** 2
-    energies, total, growth = np.empty(len(sizes)), 0.0, 2 * constants.shift * sizes
-    for n, term in enumerate(terms):
-        room = 1 - theta[n] * growth[n]
-        total = ((1 + (1 - theta[n]) * growth[n]) * total + term) / room if room > 0 else np.inf
-        energies[n] = total
-    return EnergyBound(energies, alpha, gamma, equality)
+    return EnergyBound(gronwall(system.time, constants.shift, terms), alpha, gamma, equality)
+
+
+def gronwall(time: TimeGrid, shift: float, terms: Floats) -> Floats:
+    """The running sums of `terms`, each grown as far as the shift lets an error grow."""
+    sums, total, theta = np.empty(len(terms)), 0.0, time.rule.theta
+    for n, (term, growth) in enumerate(zip(terms, 2 * shift * time.sizes, strict=True)):
+        room = 1 - theta[n] * growth
+        total = ((1 + (1 - theta[n]) * growth) * total + term) / room if room > 0 else np.inf
+        sums[n] = total
+    return sums
+
+
+def energies(time: TimeGrid, errors: Floats, mass: csr_array, product: csr_array) -> Floats:
+    """½‖eⁿ‖² + ½ Σ_{k ≤ n} Δt ‖ēᵏ‖² for n from 1 on, the last in the norm of `product`."""
+    theta = time.rule.theta[:, None]
+    ends, means = errors[1:].T, (theta * errors[1:] + (1 - theta) * errors[:-1]).T
+    in_space = np.cumsum(time.sizes * np.sum(means * (product @ means), axis=0))
+    return (np.sum(ends * (mass @ ends), axis=0) + in_space) / 2

@@ -9,7 +9,8 @@ import numpy as np
 
 from rbfem.online.model import Model
 from rbfem.online.occupation import occupation_weights
-from rbfem.online.point_bound import NOT_COERCIVE, NoBound, PointBounds
+from rbfem.online.operator_norms import NOT_COERCIVE, NoBound, OperatorNorms
+from rbfem.online.point_bound import point_bounds
 from rbfem.pricing.batch import Batch, Engine, Evaluation
 from rbfem.pricing.ceiling import apply_ceiling
 from rbfem.pricing.closed_form import put_rates
@@ -21,6 +22,7 @@ from rbfem.problem.errors import BoundWarning
 
 # The truth solver stops at a tolerance; this allows for that, in units of the strike.
 _SOLVER_ALLOWANCE = 1e-8
+_WEIGHTED_VARIANCE = 0.3
 
 
 def price_bounds(engine: Engine, batch: Batch, result: Evaluation) -> Floats:
@@ -67,13 +69,14 @@ def interval_bounds(batch: Batch, result: Evaluation) -> Floats:
 def _state_bounds(model: Model, parameters: Floats, readout: Readout, rows: slice) -> Floats:
     system, weights = model.system, None
     if model.spec.local:
-        horizon = system.time.horizon
-        density = model.chart.reading_density(model.grid, model.spec.box.get("v0"), horizon)
-        weights = occupation_weights(system, parameters, density, horizon)
-    bounds = PointBounds(system, parameters, weights)
+        # The proof holds for any weights. These are smooth enough to keep the shift small.
+        variance = model.grid.points[:, 0] * (model.grid.dimension == 2)
+        density = (1 + variance / _WEIGHTED_VARIANCE) ** -3
+        weights = occupation_weights(system, parameters, density, system.time.horizon)
+    norms = OperatorNorms(system, parameters, weights)
     space, time = readout.space.take(rows), readout.time.take(rows)
     kinds = zip(model.solve(parameters), (system.constrained, False), strict=False)
-    return np.array([bounds.at(states, constrained, space, time) for states, constrained in kinds])
+    return np.array([point_bounds(norms, *kind, space, time) for kind in kinds])
 
 
 def _warn(reason: str) -> None:

@@ -41,6 +41,15 @@ def training_parameters(spec: Spec) -> Floats:
     )
 
 
+def make_indicator(
+    spec: Spec, snapshots: Snapshots, parameters: Floats, comm: MPI.Comm, progress: Progress
+) -> Indicator:
+    if spec.greedy.indicator == "a_posteriori":
+        return APosteriori(snapshots.system, spec.region, parameters, comm, progress)
+    energy = spec.greedy.indicator == "energy"
+    return TrueError(snapshots, parameters, comm, energy=energy, progress=progress)
+
+
 def build_model(spec: Spec, folder: Path, comm: MPI.Comm, progress: Progress = silent) -> Model:
     """Train on all ranks of `comm`, each with the whole mesh and its share of the parameters."""
     assembled = assemble(spec, MPI.COMM_SELF)
@@ -50,12 +59,7 @@ def build_model(spec: Spec, folder: Path, comm: MPI.Comm, progress: Progress = s
         density = partial(chart.reading_density, grid, spec.box.get("v0"))
         local = local_models(snapshots, parameters, spec.local, density, comm, progress)
         return Model(spec, grid, chart, system, local.cells, local.history, local.partition)
-    indicator: Indicator
-    if spec.greedy.indicator == "a_posteriori":
-        indicator = APosteriori(system, spec.region, parameters, comm, progress)
-    else:
-        energy = spec.greedy.indicator == "energy"
-        indicator = TrueError(snapshots, parameters, comm, energy=energy, progress=progress)
+    indicator = make_indicator(spec, snapshots, parameters, comm, progress)
     result = greedy(
         snapshots, parameters, indicator, spec.greedy, seed=spec.training.seed, progress=progress
     )

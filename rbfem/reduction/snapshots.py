@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import hashlib
-import zipfile
 from collections.abc import Callable
 from pathlib import Path
 
@@ -34,17 +33,16 @@ class ArrayCache:
         except OSError as error:
             raise InputError(f"cannot keep snapshots in {folder}: {error.strerror}") from None
 
-    def get(self, key: str, compute: Callable[[], list[np.ndarray]]) -> list[np.ndarray]:
-        path = self._folder / f"{key}.npz"
+    def get(self, key: str, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        path = self._folder / f"{key}.npy"
         try:
-            with path.open("rb") as source, np.load(source) as stored:
-                return [stored[name] for name in stored.files]
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile):
-            pass  # missing or damaged: compute it again
-        arrays = compute()
+            return np.load(path)
+        except (OSError, ValueError, EOFError):
+            pass  # missing or cut short: compute it again
+        array = compute()
         with atomic_write(path) as file:
-            np.savez(file, *arrays)
-        return arrays
+            np.save(file, array)
+        return array
 
 
 class Snapshots:
@@ -63,18 +61,19 @@ class Snapshots:
         return digest(self._matrices, coefficients, self.system.load_weights(parameters))
 
     def solve(self, parameters: Floats) -> Trajectory:
-        def compute() -> list[Floats]:
+        def compute() -> Floats:
             solution = self._solver.solve(parameters)
-            return [solution.states, solution.multipliers[: None if self.system.constrained else 0]]
+            return np.array([solution.states, solution.multipliers][: 1 + self.system.constrained])
 
-        return Trajectory(*self._cache.get(self._key(parameters), compute))
+        fields = self._cache.get(self._key(parameters), compute)
+        return Trajectory(fields[0], fields[1] if self.system.constrained else fields[0, :0])
 
     def with_twin(self, parameters: Floats) -> np.ndarray:
         """States, states without the obstacle, and multipliers, to single precision."""
 
-        def compute() -> list[np.ndarray]:
+        def compute() -> np.ndarray:
             solution = self._quick_solver.solve(parameters)
             twin = self._quick_solver.solve(parameters, constrained=False)
-            return [np.array([solution.states, twin.states, solution.multipliers], np.float32)]
+            return np.array([solution.states, twin.states, solution.multipliers], np.float32)
 
-        return self._cache.get(self._key(parameters) + "-twin", compute)[0]
+        return self._cache.get(self._key(parameters) + "-twin", compute)

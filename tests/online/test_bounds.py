@@ -1,18 +1,20 @@
 """Bounds are never below the true error, which comes from the truth solver."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import scipy.linalg
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from mpi4py import MPI
 from scipy.sparse.linalg import spsolve
 
 import rbfem
-from demos.benchmarks.bounds import Hierarchy, shipped_case
+from demos.benchmarks.bounds import Cases, shipped_case
 from rbfem.online.energy_bound import energy_bound
 from rbfem.pricing.shipped import NAMES
+from rbfem.problem.progress import silent
+from rbfem.studies.experiment import Experiment
+from rbfem.studies.result import Run
 from rbfem.truth.solver import TruthSolver
 from tests.support import SMALL_BS_SPEC, parse_csv, rbfem_command
 
@@ -31,9 +33,9 @@ local = {window_ends = [12, 24], tolerance = 1e-9, most_modes = MODES, patches_p
 @pytest.fixture(scope="module")
 def hierarchies(small_spec, tmp_path_factory):
     def build(preset):
-        spec = small_spec(preset)
-        spec = replace(spec, training=replace(spec.training, points=3))
-        return spec, Hierarchy(spec, tmp_path_factory.mktemp(preset), iterations=(1, 3, 6, 12))
+        run = Run(False, tmp_path_factory.mktemp(preset), MPI.COMM_SELF, silent)
+        experiment = Experiment(run, preset, 3, small_spec(preset).problem.mesh)
+        return experiment.spec, Cases(experiment, iterations=(1, 3, 6, 12))
 
     return {preset: build(preset) for preset in PRESETS}
 
@@ -45,13 +47,14 @@ def test_bounds_hold_for_all_parameters_sizes_and_steps(hierarchies, preset, sha
     spec, hierarchy = hierarchies[preset]
     low, high = spec.region.limits(spec.region.names)
     effectivities = hierarchy.effectivities(low + shares[: len(low)] * (high - low))
-    assert effectivities.min() >= 1 and np.isfinite(effectivities[..., :2]).all()
+    assert effectivities.min() >= 1 and np.isfinite(effectivities[..., :3]).all()
+    assert np.median(effectivities[..., 1]) < 10 and np.median(effectivities[..., 2]) < 10
 
 
 @pytest.mark.parametrize("preset", PRESETS)
 def test_constants_are_on_the_safe_side_of_lapacks(hierarchies, preset):
     spec, hierarchy = hierarchies[preset]
-    system, constants = hierarchy.system, hierarchy.constants
+    system, constants = hierarchy.experiment.system, hierarchy.constants
     free = np.ix_(~system.fixed, ~system.fixed)
     mass, product = (
         system.sparse(each).toarray()[free] for each in (system.mass, system.inner_product)
@@ -72,7 +75,7 @@ def test_constants_are_on_the_safe_side_of_lapacks(hierarchies, preset):
 @pytest.mark.parametrize("preset", PRESETS[:2])
 def test_residual_norms_and_the_dual_lemma_against_the_mesh(hierarchies, preset):
     spec, hierarchy = hierarchies[preset]
-    system, (model, residuals) = hierarchy.system, hierarchy.levels[-1]
+    system, (model, residuals) = hierarchy.experiment.system, hierarchy.levels[-1]
     parameters = spec.region.random(1, seed=5)[0]
     solution, product = model.solve(system, parameters), system.sparse(system.inner_product).tocsc()
     states, multipliers = model.expand(solution.states).T, (solution.multipliers @ residuals.cone).T
@@ -129,8 +132,9 @@ def test_price_bounds_hold_and_fall_as_the_basis_grows(tmp_path, specs):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_shipped_bounds_hold(name):
-    bound, distance, interval = shipped_case(name, seed=21)
+    bound, distance, interval, *_ = shipped_case(name, seed=21)
     assert np.all(distance <= bound) and np.all(bound <= interval + 1e-7)
+    assert np.mean(bound < interval) > 0.3
 
 
 def test_where_nothing_is_proved_the_column_is_empty(tmp_path):

@@ -1,0 +1,16 @@
+"""The paper's experiments, and studies of refinement and scaling."""
+
+PAPER_STUDIES = {
+    "european-2": "European Heston in (θ, κ): snapshots, basis vectors, error decay, choices",
+    "european-3": "European Heston in (θ, κ, r): error decay, chosen parameters",
+    "european-5": "European Heston in all five parameters: error decay, chosen parameters",
+    "american-heston": "American Heston: solutions, multipliers, bases, errors",
+    "american-bs": "American Black-Scholes: solutions, multipliers, bases, errors",
+    "effectivity-heston": "American Heston: training under three indicators, effectivities",
+    "effectivity-bs": "American Black-Scholes: training under three indicators, effectivities",
+}
+
+STUDIES = PAPER_STUDIES | {
+    "refinement": "Orders of convergence; basis size and online time against the mesh",
+    "scaling": "One rank against several, for training and for one large truth solve",
+}

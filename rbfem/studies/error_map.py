@@ -1,0 +1,68 @@
+"""The true energy error over the sizes of both bases."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+
+from rbfem.online.energy_bound import energies
+from rbfem.problem.arrays import Floats
+from rbfem.problem.errors import SolverError
+from rbfem.reduction.greedy import REGULARIZATION_WITHOUT_SUPREMIZERS
+from rbfem.studies.experiment import Experiment, Hierarchy
+from rbfem.studies.result import Result
+
+_MOST_SIZES = 12
+
+
+def error_map(experiment: Experiment, hierarchy: Hierarchy, tests: int, paper: str) -> Result:
+    system, sizes, constants = experiment.system, hierarchy.history.sizes, experiment.constants
+    stride = -(-len(sizes) // _MOST_SIZES)
+    levels = sizes[(len(sizes) - 1) % stride :: stride]
+    primal, dual = (sorted(set(each)) for each in zip(*levels, strict=True))
+    pairs = list(itertools.product(primal, dual))
+    models = [hierarchy.model(*pair) for pair in pairs]
+    for index, (vectors, multipliers) in enumerate(pairs):
+        if multipliers > max(each[1] for each in levels if each[0] <= vectors):
+            regularization = REGULARIZATION_WITHOUT_SUPREMIZERS
+            models[index] = replace(models[index], regularization=regularization)
+    mass = system.sparse(system.mass)
+
+    def errors(parameters: Floats) -> Floats:
+        truth, found = experiment.truth.solve(parameters).states, np.full(len(models), np.nan)
+        product = constants.at(parameters)[0] * experiment.product
+        for index, model in enumerate(models):
+            try:
+                reduced = model.expand(model.solve(system, parameters).states)
+            except SolverError:
+                continue
+            found[index] = energies(system.time, reduced - truth, mass, product)[-1]
+        return found
+
+    means = experiment.each(errors, experiment.test_set(tests), "error map").mean(axis=0)
+
+    def draw(figure: Figure) -> None:
+        figure.set_size_inches(7.5, 5)
+        axes = figure.add_subplot(xlabel="N_V", ylabel="N_W")
+        table = means.reshape(len(primal), len(dual)).T
+        figure.colorbar(axes.pcolormesh(primal, dual, table, norm=LogNorm()), label="mean error")
+        axes.plot(*np.transpose(levels), "w.--", label="the greedy's sizes")
+        axes.legend(loc="lower right", facecolor="0.6")
+
+    first, last = (means[pairs.index(levels[end])] for end in (0, -1))
+    return Result(
+        "error-map",
+        "The mean true energy error over (N_V, N_W)",
+        paper,
+        f"Over {tests} random parameters it falls from {first:.1e} at {levels[0]} to {last:.1e} at "
+        f"{levels[-1]}; with N_V = {primal[-1]} and N_W = {dual[0]} it is "
+        f"{means[-len(dual)]:.1e}. Above the dashed line some supremizers are missing, so those "
+        f"models are regularised; {np.isnan(means).sum()} of them fail to solve and are blank. "
+        f"The Gårding shift is {constants.shift:.3g}.",
+        {**dict(zip(("N_V", "N_W"), np.transpose(pairs), strict=True)), "mean error": means},
+        draw,
+    )

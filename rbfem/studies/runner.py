@@ -1,0 +1,66 @@
+"""Runs a study on all ranks, and writes its results on the first."""
+
+from __future__ import annotations
+
+import resource
+import shutil
+import sys
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+from rbfem.truth.parallel import MPI, on_first_rank  # isort: skip (says what to install)
+
+from rbfem.problem.errors import InputError
+from rbfem.problem.progress import Progress, silent
+from rbfem.studies import (
+    american_bs,
+    american_heston,
+    effectivity,
+    european,
+    page,
+    refinement,
+    scaling,
+)
+from rbfem.studies.result import Result, Run
+
+_STUDIES: dict[str, Callable[[Run], Iterator[Result]]] = {
+    "european-2": european.two_parameters,
+    "european-3": european.three_parameters,
+    "european-5": european.five_parameters,
+    "american-heston": american_heston.study,
+    "american-bs": american_bs.study,
+    "effectivity-heston": partial(effectivity.study, "heston_american"),
+    "effectivity-bs": partial(effectivity.study, "bs_american"),
+    "refinement": refinement.study,
+    "scaling": scaling.study,
+}
+
+
+def run_study(name: str, folder: Path, *, full: bool, progress: Progress = silent) -> Path:
+    """Returns the path of the page."""
+    comm, start = MPI.COMM_WORLD, time.monotonic()
+    run = Run(full, folder / f"{name}.snapshots", comm, progress)
+    try:
+        run.scratch.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write to the folder {folder}: {error.strerror}") from None
+    parts = [
+        on_first_rank(comm, partial(page.write_result, folder, name, result))
+        for result in _STUDIES[name](run)
+    ]
+    circumstances = (
+        f"{'Full sizes' if full else 'Quick sizes; --full has larger ones'}. "
+        f"{time.monotonic() - start:.0f} s on {comm.size} rank{'s' * (comm.size > 1)}, "
+        f"with peaks of memory that add up to {comm.allreduce(_peak_bytes()) / 1e9:.2f} GB."
+    )
+    on_first_rank(comm, lambda: page.write_page(folder, name, parts, circumstances))
+    if comm.rank == 0:
+        shutil.rmtree(run.scratch, ignore_errors=True)
+    return folder / page.PAGE
+
+
+def _peak_bytes() -> int:
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
