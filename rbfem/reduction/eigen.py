@@ -63,7 +63,10 @@ def _solve(solver: SLEPc.EPS, count: int) -> tuple[Floats, Floats]:
     vector.array[:] = np.random.default_rng(0).standard_normal(vector.size)
     solver.setInitialSpace(vector)
     solver.setDimensions(count, min(vector.size, max(2 * count, count + 40)))
-    solver.setFromOptions()
+    try:
+        solver.setFromOptions()
+    except PETSc.Error as error:
+        raise SolverError(f"SLEPc rejects an option with the prefix eigen_: {error}") from None
     solver.solve()
     if solver.getConverged() < count:
         raise SolverError(f"SLEPc found {solver.getConverged()} of {count} eigenvalues")

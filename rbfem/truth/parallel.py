@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import sys
+import time
 from collections.abc import Callable, Sequence
-from typing import TypeVar
+from types import TracebackType
+from typing import TypeVar, cast
 
 from mpi4py import MPI
 
@@ -13,10 +16,39 @@ from rbfem.problem.progress import Progress, silent
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_FAILURE_TAG = 7411
+
+
+def abort_on_uncaught_error() -> None:
+    """Make an error that ends this rank end the others too, which would wait for it for ever."""
+    if MPI.COMM_WORLD.size == 1:
+        return
+    show = sys.excepthook
+
+    def show_and_abort(
+        kind: type[BaseException], error: BaseException, traceback: TracebackType | None
+    ) -> None:
+        show(kind, error, traceback)
+        sys.stderr.flush()
+        time.sleep(0.2)  # lets the launcher pass the message on
+        MPI.COMM_WORLD.Abort(1)
+
+    sys.excepthook = show_and_abort
+
+
+def _sleeping_barrier(comm: MPI.Comm) -> None:
+    """Wait for all ranks without spinning, as MPI's own calls do."""
+    request = comm.Ibarrier()
+    while not request.Test():
+        time.sleep(0.01)
+
 
 def gather_or_raise(comm: MPI.Comm, work: Callable[[], Result]) -> list[Result]:
-    """Run `work` on each rank and return all results. If one rank fails, all raise its error."""
-    result, failure = None, None
+    """Run `work` on each rank and return all results. If one rank fails, all raise its error.
+
+    A rank that fails tells the others at once, so that long work can ask `_has_failure` and stop.
+    """
+    result, failure, notices = None, None, []
     try:
         result = work()
     except Exception as error:
@@ -24,16 +56,32 @@ def gather_or_raise(comm: MPI.Comm, work: Callable[[], Result]) -> list[Result]:
             raise
         known = isinstance(error, RbfemError)
         failure = error if known else RbfemError(f"rank {comm.rank} failed: {error!r}")
+        notices = [comm.isend(None, rank, _FAILURE_TAG) for rank in range(comm.size)]
     outcomes = comm.allgather((result, failure))
+    for rank, (_, failure) in enumerate(outcomes):
+        if failure is not None:
+            comm.recv(source=rank, tag=_FAILURE_TAG)
+    MPI.Request.waitall(notices)
     for _, failure in outcomes:
         if failure is not None:
             raise failure
     return [result for result, _ in outcomes]
 
 
+def _has_failure(comm: MPI.Comm) -> bool:
+    return comm.size > 1 and comm.iprobe(tag=_FAILURE_TAG)
+
+
 def on_first_rank(comm: MPI.Comm, work: Callable[[], Result]) -> Result:
-    """Run `work` once, and give all ranks its result or its error."""
-    return parallel_map(comm, lambda _: work(), [None])[0]
+    """Run `work` once, and give all ranks its result or its error. The other ranks sleep."""
+
+    def share() -> Result | None:
+        try:
+            return work() if comm.rank == 0 else None
+        finally:
+            _sleeping_barrier(comm)
+
+    return cast(Result, gather_or_raise(comm, share)[0])
 
 
 def parallel_map(
@@ -49,6 +97,8 @@ def parallel_map(
     def work() -> list[Result]:
         results = []
         for done, item in enumerate(own):
+            if _has_failure(comm):
+                break
             progress(task, done * comm.size, len(items))
             results.append(function(item))
         return results

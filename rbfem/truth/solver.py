@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,7 +14,10 @@ from rbfem.problem.arrays import Floats
 from rbfem.problem.box import describe_point
 from rbfem.problem.errors import SolverError
 from rbfem.problem.system import AffineSystem
+from rbfem.truth.parallel import abort_on_uncaught_error
 from rbfem.truth.step import LinearStep, ObstacleStep
+
+abort_on_uncaught_error()
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,18 @@ class Trajectory:
 
     states: Floats
     multipliers: Floats
+
+
+@contextmanager
+def _collective_cleanup() -> Iterator[ExitStack]:
+    """Destroying a solver waits for all ranks, so skip it after an error that may be one rank's."""
+    with ExitStack() as cleanup:
+        try:
+            yield cleanup
+        except BaseException as error:
+            if not isinstance(error, SolverError):
+                cleanup.pop_all()
+            raise
 
 
 class TruthSolver:
@@ -58,7 +74,7 @@ class TruthSolver:
             # Rows of unit diagonal put residuals, and so tolerances, in units of the price.
             scale = np.abs(values[self._diagonal])
             matrix = self._matrix(values / scale[self._rows])
-            with ExitStack() as cleanup:
+            with _collective_cleanup() as cleanup:
                 step = ObstacleStep(matrix, self._tolerance) if constrained else LinearStep(matrix)
                 cleanup.callback(step.destroy)
                 if theta < 1:

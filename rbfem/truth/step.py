@@ -23,11 +23,20 @@ _NEWTON = {
 # The active set, and so the matrix, changes with each Newton step: loose inner solves with an
 # incomplete factorisation beat a fresh LU several times over.
 _INEXACT = {"ksp_type": "bcgs", "ksp_rtol": 1e-3, "ksp_max_it": 200}
+_REPORTS = ("monitor", "view", "converged_reason")
 
 
 def _direct(matrix: PETSc.Mat) -> dict[str, object]:
     package = "petsc" if matrix.comm.size == 1 else "mumps"
     return {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": package}
+
+
+def _user_chose_linear_solver(prefix: str) -> bool:
+    """Whether an option shapes the linear solves, and does not just report on them."""
+    return any(
+        name.startswith(("ksp_", "pc_", "sub_")) and not any(word in name for word in _REPORTS)
+        for name in PETSc.Options(prefix).getAll()
+    )
 
 
 def _configure(solver: PETSc.KSP | PETSc.SNES, prefix: str, defaults: Mapping[str, object]) -> None:
@@ -60,7 +69,10 @@ class LinearStep:
         self._state, self._right = matrix.createVecs()
         self._ksp = PETSc.KSP().create(matrix.comm)
         self._ksp.setOperators(matrix)
-        _configure(self._ksp, "european_", {**_direct(matrix), "ksp_rtol": 1e-12})
+        # One application of any preconditioner but LU would pass for a solution.
+        own_preconditioner = PETSc.Options("european_").hasName("pc_type")
+        defaults = {"ksp_type": "gmres"} if own_preconditioner else _direct(matrix)
+        _configure(self._ksp, "european_", {**defaults, "ksp_rtol": 1e-12})
 
     def solve(self, right: Floats, guess: Floats) -> tuple[Floats, Floats]:
         self._right.array[:] = right
@@ -94,6 +106,8 @@ class ObstacleStep:
         snes.setJacobian(lambda *_: None, self._matrix)
         snes.setVariableBounds(self._lower, self._upper)
         _configure(snes, "american_", {**_NEWTON, "snes_atol": self._tolerance, **inner})
+        if not snes.getType().startswith("vi"):
+            raise SolverError(f"the SNES type {snes.getType()} would ignore the obstacle")
         return snes
 
     def _evaluate(self, _: PETSc.SNES, state: PETSc.Vec, residual: PETSc.Vec) -> None:
@@ -108,9 +122,12 @@ class ObstacleStep:
     def solve(self, right: Floats, guess: Floats) -> tuple[Floats, Floats]:
         self._right.array[:] = right
         if not self._converges(guess):
-            self._snes.destroy()
-            self._snes = self._newton(_direct(self._matrix))
-            if not self._converges(guess):
+            if not _user_chose_linear_solver("american_"):
+                self._snes.destroy()
+                self._snes = self._newton(_direct(self._matrix))
+            # A Newton step frees one layer of nodes from the obstacle, which is too slow on a
+            # fine mesh. With all nodes free, the first step lands near the free boundary.
+            if not self._converges(np.maximum(guess, 100 * CONTACT_TOLERANCE)):
                 raise _failure(self._snes)
         self._evaluate(self._snes, self._state, self._residual)
         state, residual = self._state.array, self._residual.array
