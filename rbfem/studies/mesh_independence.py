@@ -1,0 +1,101 @@
+"""The basis size that a tolerance needs, and the online time, as the mesh is refined."""
+
+from __future__ import annotations
+
+import timeit
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+from mpi4py import MPI
+
+from rbfem.problem.spec import Greedy, Training
+from rbfem.reduction.build import training_parameters
+from rbfem.reduction.greedy import greedy
+from rbfem.reduction.indicators import TrueError
+from rbfem.reduction.pod import norms
+from rbfem.reduction.snapshots import Snapshots
+from rbfem.studies.ladders import box_centre, preset
+from rbfem.studies.result import Result, Run
+from rbfem.truth.assembly import assemble
+from rbfem.truth.parallel import parallel_map
+from rbfem.truth.solver import TruthSolver
+
+TOLERANCE = 3e-3
+"""Of the worst training error, relative to the solution at the centre of the box."""
+
+_EXPECTED = (
+    "The truth solutions converge, and so does the size of the basis that they need. The online "
+    "solve sees only matrices of that size, so neither grows with the mesh. Each model is trained "
+    f"until its worst training error in L²(0, T; V) is {TOLERANCE:.1%} of the time value's norm. "
+    "The online time is the best of 200 solves for the coefficients at all time steps."
+)
+
+
+class Measurement(NamedTuple):
+    problem: str
+    nodes: int
+    basis_size: int
+    cone_size: int
+    relative_error: float
+    online_seconds: float
+    truth_seconds: float
+
+
+def study(run: Run) -> Result:
+    heston = run.size((1, 2, 4), (1, 2, 4, 8))
+    cases = [("bs_american", refinement) for refinement in (1, 2, 4, 8, 16)]
+    cases += [(name, each) for each in heston for name in ("heston_european", "heston_american")]
+    rows = parallel_map(run.comm, lambda case: measure(run, *case), cases, run.progress, "bases")
+    rows.sort()
+    groups = [[row for row in rows if row.problem == name] for name in sorted(dict(cases))]
+    return Result(
+        "mesh-independence",
+        "Basis size and online time against the mesh",
+        _EXPECTED,
+        " ".join(map(_summary, groups)),
+        dict(zip(Measurement._fields, zip(*rows, strict=True), strict=True)),
+        partial(_draw, groups),
+    )
+
+
+def measure(run: Run, name: str, refinement: int) -> Measurement:
+    spec, mesh = preset(name, coarsening=1 if name == "bs_american" else 2)
+    spec = replace(spec, training=Training(points=2))
+    system = assemble(spec, MPI.COMM_SELF, replace(mesh, refinement=refinement).grid()).system
+    centre, start = box_centre(spec), timeit.default_timer()
+    states = TruthSolver(system).solve(centre).states
+    truth_seconds = timeit.default_timer() - start
+    square = system.time.sizes @ norms(states[1:], system.sparse(system.inner_product)) ** 2
+
+    snapshots, parameters = Snapshots(system, run.scratch), training_parameters(spec)
+    indicator = TrueError(snapshots, parameters, MPI.COMM_SELF, energy=False)
+    trained = greedy(snapshots, parameters, indicator, Greedy(100, TOLERANCE**2 * float(square)))
+    online = timeit.repeat(lambda: trained.model.solve(system, centre), number=1, repeat=200)
+    basis_size, cone_size = trained.history.sizes[-1]
+    error = float(np.sqrt(trained.history.indicators[-1] / square))
+    return Measurement(name, system.size, basis_size, cone_size, error, min(online), truth_seconds)
+
+
+def _summary(rows: Sequence[Measurement]) -> str:
+    sizes = ", ".join(str(row.basis_size) for row in rows)
+    times = ", ".join(f"{row.online_seconds * 1e3:.2f}" for row in rows)
+    return (
+        f"{rows[0].problem}, from {rows[0].nodes:,} to {rows[-1].nodes:,} nodes: "
+        f"{sizes} basis vectors, and {times} ms."
+    )
+
+
+def _draw(groups: Sequence[Sequence[Measurement]], figure: Figure) -> None:
+    sizes, times = figure.subplots(1, 2)
+    for index, rows in enumerate(groups):
+        nodes, style = [row.nodes for row in rows], {"color": f"C{index}", "marker": "o"}
+        sizes.semilogx(nodes, [row.basis_size for row in rows], label=rows[0].problem, **style)
+        times.loglog(nodes, [row.online_seconds for row in rows], **style)
+        times.loglog(nodes, [row.truth_seconds for row in rows], linestyle=":", **style)
+    sizes.set(xlabel="nodes", ylabel="basis vectors", ylim=(0, None))
+    sizes.legend(loc="lower right")
+    times.set(xlabel="nodes", ylabel="seconds", title="online (solid) and truth (dotted) solves")
