@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import signal
 import sys
 import time
 from collections.abc import Iterator
@@ -32,18 +33,22 @@ def say(message: str) -> None:
 def abort_other_ranks(status: int) -> None:
     """End all ranks, which might otherwise wait for this one for ever."""
     mpi = sys.modules.get("mpi4py.MPI")
-    if mpi and mpi.COMM_WORLD.size > 1:
-        sys.stderr.flush()
-        time.sleep(0.2)  # lets the launcher pass the message on
+    if (mpi.COMM_WORLD.size if mpi else _launcher_value("PMI_SIZE")) <= 1:
+        return
+    sys.stderr.flush()
+    time.sleep(0.2)  # lets the launcher pass the message on
+    if mpi:
         mpi.COMM_WORLD.Abort(status)
+    # MPICH's launcher overlooks a rank that exits before MPI starts, unless a signal ends it.
+    signal.raise_signal(signal.SIGKILL)
 
 
-def fail(message: str) -> NoReturn:
+def fail(message: str, status: int = 1) -> NoReturn:
     if not is_first_rank():
         time.sleep(2)  # if the first rank has the same error, it says so and ends this one
     print(message, file=sys.stderr)
-    abort_other_ranks(1)
-    sys.exit(1)
+    abort_other_ranks(status)
+    sys.exit(status)
 
 
 @contextmanager
