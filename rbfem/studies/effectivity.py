@@ -21,7 +21,7 @@ _VERSIONS = ("its projector", "nodal projector", "operator norm")
 
 # As printed in the paper: one row for each of _ITERATIONS, one column for each of _STEPS.
 # fmt: off
-_PRINTED = {
+_PRINTED: dict[tuple[str, str], list[float]] = {
     ("bs_american", "a_posteriori"): [
         4.9, 5.0, 6.2, 11,  45, 43, 43, 42,  64, 62, 64, 65,  12, 71, 79, 85,  64, 67, 74, 100],
     ("bs_american", "energy"): [
@@ -83,7 +83,7 @@ def _training(experiment: Experiment, hierarchies: Mapping[str, Hierarchy]) -> R
         "Training by the cheap bound gives much the same accuracy as training by the true energy "
         "error. Whichever of the two does not drive the training falls less monotonically.",
         f"{len(experiment.training)} training parameters, {count} iterations. {outcomes}",
-        *curves("iteration", np.arange(1, count + 1), panels, logarithmic=True),
+        *curves("iteration", np.arange(1.0, count + 1), panels, logarithmic=True),
     )
 
 
@@ -103,10 +103,8 @@ def _table(
         ratios = []
         for model, residuals in levels:
             states = model.expand(model.solve(system, parameters).states)
-            blind, nodal = (
-                energy_bound(system, model, residuals, constants, parameters, projector)
-                for projector in ("reduced", "nodal")
-            )
+            blind = energy_bound(system, model, residuals, constants, parameters, "reduced")
+            nodal = energy_bound(system, model, residuals, constants, parameters, "nodal")
             true = energies(system.time, states - truth, mass, nodal.coercivity * product)
             own = energies(system.time, states - truth, mass, norms.energy)
             sharpened = operator_energy_bound(norms, states) / own

@@ -24,7 +24,7 @@ def error_map(experiment: Experiment, hierarchy: Hierarchy, tests: int, paper: s
     stride = -(-len(sizes) // _MOST_SIZES)
     levels = sizes[(len(sizes) - 1) % stride :: stride]
     primal, dual = (sorted(set(each)) for each in zip(*levels, strict=True))
-    pairs = list(itertools.product(primal, dual))
+    pairs: list[tuple[int, ...]] = list(itertools.product(primal, dual))
     models = [hierarchy.model(*pair) for pair in pairs]
     for index, (vectors, multipliers) in enumerate(pairs):
         if multipliers > max(each[1] for each in levels if each[0] <= vectors):
