@@ -16,6 +16,7 @@ dependencies:
   - click
   - rich
   - openpyxl
+  - holidays
   # Tests, checks and benchmarks.
   - pytest
   - hypothesis

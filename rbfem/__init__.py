@@ -7,6 +7,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from rbfem.calibration.api import Calibration, calibrate
     from rbfem.offline.solutions import Solution, solve_reduced, solve_truth
     from rbfem.offline.training import train
     from rbfem.online.model import Model
@@ -20,6 +21,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BlackScholes",
+    "Calibration",
     "Heston",
     "InputError",
     "Model",
@@ -27,6 +29,7 @@ __all__ = [
     "RbfemError",
     "Solution",
     "Valuation",
+    "calibrate",
     "exercise_boundary",
     "implied_volatility",
     "load_model",
@@ -47,6 +50,7 @@ _MODULES = (
     "pricing.derived",
     "offline.solutions",
     "offline.training",
+    "calibration.api",
 )
 
 

@@ -7,7 +7,7 @@ import sys
 import click
 
 from rbfem import __version__
-from rbfem.cli import info, petsc_options, price, study, train
+from rbfem.cli import calibrate, info, petsc_options, price, study, train
 from rbfem.cli.console import abort_other_ranks, fail
 from rbfem.problem.errors import RbfemError
 
@@ -23,9 +23,9 @@ def command() -> None:
     """Price European and American options with certified reduced basis methods."""
 
 
-for each in (price.price, train.train, info.info, study.study):
+for each in (price.price, calibrate.calibrate, train.train, info.info, study.study):
     command.add_command(each)
-for each in (price.price, train.train, study.study):
+for each in (price.price, calibrate.calibrate, train.train, study.study):
     each.epilog = f"{each.epilog or ''}\n\n{petsc_options.HELP}".lstrip("\n")
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -49,6 +49,7 @@ def _column_flags(function: Callable[..., None]) -> Callable[..., None]:
 @click.command()
 @click.argument("table_path", metavar="[OPTIONS.csv]", required=False)
 @click.option("--model", metavar="FILE", help="A file from `rbfem train`.")
+@click.option("--params", metavar="FIT.json", help="A fit from `rbfem calibrate --json`.")
 @click.option(
     "--engine", type=click.Choice(["auto", "reduced", "truth"]), default="auto", show_default=True
 )
@@ -65,6 +66,7 @@ def _column_flags(function: Callable[..., None]) -> Callable[..., None]:
 def price(
     table_path: str | None,
     model: str | None,
+    params: str | None,
     engine: Any,
     greeks: bool,
     bound: bool,
@@ -75,14 +77,14 @@ def price(
 ) -> None:
     """Price a table of options (- reads standard input), or one option given by flags.
 
-    With a table, flags supply the columns that it lacks. The exit status is 1 if any row could
-    not be priced; its cause is in the column `error`.
+    With a table, flags supply the columns that it lacks, and a fit those that are still missing.
+    The exit status is 1 if any row could not be priced; its cause is in the column `error`.
     """
     from rbfem.pricing.api import joined, opened, read_options
     from rbfem.pricing.pricer import Request, price_rows
     from rbfem.tables import read_table, write_table
 
-    protect_inputs(output, table_path, model)
+    protect_inputs(output, table_path, model, params)
     if plot:
         from rbfem.pricing.plot import picture_format, plot_chain
 
@@ -90,17 +92,25 @@ def price(
     request = Request(opened(model), engine, greeks, bound, distributed=True)
     given = {name: flags[name] for name in _COLUMN_FLAGS if flags[name] is not None}
     file = None
-    if table_path is None:
-        _require_one_option(given)
-    else:
+    if table_path is not None:
         file = read_table(table_path, request.model.system.names if request.model else ())
         if twice := [_flag(name) for name in given if file.has(name)]:
             raise InputError(f"{table_path} has its own column for {', '.join(twice)}")
-        if not file.has("q") and "q" not in given and not model:
+    fit = None
+    if params:
+        from rbfem.calibration.saved import load_fit
+
+        fit = load_fit(params).beside(file, given)
+        given, date = fit.columns | given, date or fit.date
+    if file is None:
+        _require_one_option([*given, *(fit.curves if fit else ())])
+    else:
+        if not (file.has("q") or "q" in given or model or (fit and "q" in fit.curves)):
             say("note: there is no column q, so the dividend yield is 0")
         file = file.with_words({name: given.pop(name) for name in _WORDS if name in given})
     table = file or given
     options = read_options(table, request, given, date)
+    options = fit.completed(options) if fit else options
     with progress_display() as progress, warnings.catch_warnings(record=True) as caught:
         results = price_rows(options, request, progress)
     for message in dict.fromkeys(str(each.message) for each in caught):
@@ -117,7 +127,7 @@ def price(
     _report_errors(results["error"])
 
 
-def _require_one_option(given: Mapping[str, object]) -> None:
+def _require_one_option(given: Collection[str]) -> None:
     needed = ["type", "style", "spot", "strike", "maturity", "r"]
     heston = ["v0", "kappa", "theta", "xi", "rho"]
     needed += heston if set(heston) & set(given) else ["sigma"]

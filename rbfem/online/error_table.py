@@ -17,7 +17,7 @@ _SAFETY = 1.5
 
 
 def _bin(feature: Floats) -> Ints:
-    return np.minimum(2 * np.log10(np.maximum(feature, 1e-8)) + 16, _BINS - 1).astype(np.int64)
+    return np.minimum(2 * np.log10(np.fmax(feature, 1e-8)) + 16, _BINS - 1).astype(np.int64)
 
 
 def on_even_bins(shares: Floats) -> Floats:

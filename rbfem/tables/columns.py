@@ -73,12 +73,13 @@ _UNIT = re.compile(
 _PERCENT = re.compile(r"(?:\bin )?(?:%|(?<![a-z])(?:pct|percent)\b)")
 
 
-def _key(header: str) -> str:
+def heading_key(header: str) -> str:
+    """A header without its case, spacing and unit."""
     return re.sub(r"[\W_]", "", _PERCENT.sub("", _UNIT.sub("", plain(header).lower())))
 
 
 def _by_key(names: dict[str, str]) -> dict[str, str]:
-    return {_key(name): field for field, others in names.items() for name in others.split()}
+    return {heading_key(name): field for field, others in names.items() for name in others.split()}
 
 
 _NAMES = {field: field for field in _SYNONYMS} | _by_key(_SYNONYMS)
@@ -90,9 +91,21 @@ def meaning(header: str, parameters: tuple[str, ...] = ()) -> str | None:
     """The field that a header names, if any. A model's own parameters come before synonyms."""
     if header in parameters:
         return header
-    key = _key(header)
-    own = next((name for name in parameters if _key(name) == key), None)
+    key = heading_key(header)
+    own = next((name for name in parameters if heading_key(name) == key), None)
     return own or _NAMES.get(key) or _FALLBACK_NAMES.get(key)
+
+
+def is_fallback(header: str) -> bool:
+    return heading_key(header) in _FALLBACK_NAMES
+
+
+def out_of_range(field: str, value: float, limits: Range) -> str:
+    """Why a value is refused, as the rest of a sentence that names it."""
+    cause = f"must be {limits.words}" if math.isfinite(value) else "is not a finite number"
+    if field in ("r", "q", "sigma", "rho") and limits.low <= value / 100 <= limits.high:
+        cause += f"; if it is in percent, write {value:g}% or {value / 100:g}"
+    return cause
 
 
 def in_percent(header: str) -> bool:
@@ -110,7 +123,7 @@ def locate(headers: Sequence[str], parameters: tuple[str, ...]) -> dict[str, int
         candidates.pop("expiry", None)
     positions = {}
     for field, found in candidates.items():
-        best = [i for i in found if _key(headers[i]) not in _FALLBACK_NAMES] or found
+        best = [i for i in found if not is_fallback(headers[i])] or found
         if len(best) > 1:
             if field == "date" and "expiry" not in candidates:
                 continue  # Nothing needs them, so they pass through.
@@ -122,7 +135,7 @@ def locate(headers: Sequence[str], parameters: tuple[str, ...]) -> dict[str, int
 
 def missing_error(fields: Sequence[str], headers: Sequence[str]) -> InputError:
     """The error for absent columns, with the headers that may have been meant."""
-    unknown = {_key(header): header for header in headers if not meaning(header)}
+    unknown = {heading_key(header): header for header in headers if not meaning(header)}
     parts = []
     for field in fields:
         names = [name for name, meant in _NAMES.items() if meant == field and len(name) > 3]

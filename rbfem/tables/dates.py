@@ -6,35 +6,36 @@ from collections.abc import Iterable
 
 from rbfem.tables.cells import CellError, plain
 
+# English, German, French, Spanish, Italian, Portuguese, Dutch and Scandinavian.
 _MONTH_NAMES = (
-    "january januar janvier",
-    "february februar février",
-    "march märz mrz mars",
-    "april avril",
-    "may mai",
-    "june juni juin",
-    "july juli juillet",
-    "august août",
-    "september septembre",
-    "october oktober octobre",
-    "november novembre",
-    "december dezember décembre",
+    "january januar jänner janvier enero gennaio janeiro januari",
+    "february februar février febrero febbraio fevereiro februari",
+    "march märz mrz mars marzo março maart marts",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei maj",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august août agosto augustus augusti",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember décembre diciembre dicembre dezembro desember",
 )
 _TIME = re.compile(
     r"(?:t|,? (?:at |@ )?)\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?"
     r"(?: ?[a-z]{1,4})?(?: ?[+-]\d\d(?::?\d\d)?)?$"
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
-_YEAR_FIRST = re.compile(r"(\d{4})[-/. 年] ?(\d\d?)[-/. 月] ?(\d\d?)[.日]?")
+_YEAR_FIRST = re.compile(r"(\d{4})[-/. 年년] ?(\d\d?)[-/. 月월] ?(\d\d?)[.日일]?")
 _COMPACT = re.compile(r"((?:19|20|21)\d\d)(\d\d)(\d\d)(?:\.0)?")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/. ]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
 _SERIAL = re.compile(r"([3-7]\d{4})(?:[.,]\d+)?")
-_NAME = r"(?P<month>[^\W\d_]{3,9})"
+_NAME = r"(?P<month>[^\W\d_]{3,10})"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th)?"
 _NAMED = [
     re.compile(pattern)
     for pattern in (
-        rf"{_DAY}[-/. ]*(?:of )?{_NAME}[-/., ']*(?P<year>\d{{4}}|\d\d)",
+        rf"{_DAY}[-/. ]*(?:of |de )?{_NAME}[-/., ']*(?:de )?(?P<year>\d{{4}}|\d\d)",
         rf"{_NAME}[-/. ]*{_DAY}[-/., ']+(?P<year>\d{{4}}|\d\d)",
         rf"(?P<year>\d{{4}})[-/. ]*{_NAME}[-/. ]*{_DAY}",
     )

@@ -14,6 +14,10 @@ h2 { font-size: 1.25rem; margin-top: 2.2rem; border-bottom: 1px solid #d5dae1 }
 h3 { font-size: 1.05rem; margin: 1.6rem 0 .4rem }
 img { max-width: 100%; height: auto }
 a { color: #1f5fa8 }
+dl { display: grid; grid-template-columns: max-content 1fr; gap: .2rem 1rem }
+dt { font-weight: 600 }
+dd { margin: 0 }
+@media (max-width: 34rem) { dl { display: block } dd { margin-bottom: .4rem } }
 summary { cursor: pointer; margin: .3rem 0 }
 .scroll { overflow-x: auto; margin: .6rem 0 }
 table { border-collapse: collapse; font-size: .9rem; font-variant-numeric: tabular-nums;

@@ -16,7 +16,7 @@ from rbfem.problem.arrays import Bools, Floats, Ints
 from rbfem.problem.errors import InputError
 from rbfem.tables import limits
 from rbfem.tables.cells import Texts, as_texts, cell_text, plain, quote
-from rbfem.tables.columns import FINITE, RANGES, in_percent, locate, missing_error
+from rbfem.tables.columns import FINITE, RANGES, in_percent, locate, missing_error, out_of_range
 from rbfem.tables.maturities import holds_dates, years_to_expiry
 from rbfem.tables.numbers import decimal_mark, parse_numbers
 from rbfem.tables.table import Table
@@ -24,9 +24,9 @@ from rbfem.tables.table import Table
 _REQUIRED = ("type", "style", "spot", "strike", "maturity")
 # Every market model needs these. Other columns may be left empty by the rows of another model.
 _SHARED = ("spot", "strike", "maturity", "r", "q")
-_NOT_APPLICABLE = ("-", "--", "na", "n/a", "#n/a", "null", "none")
+NOT_APPLICABLE = ("-", "--", "na", "n/a", "#n/a", "null", "none")
 # The spellings of True and of False, the usual one first.
-_CHOICES = {
+CHOICES = {
     "type": (("call", "c", "calls"), ("put", "p", "puts")),
     "style": (("american", "a", "am", "amer"), ("european", "e", "eu", "eur", "euro")),
 }
@@ -135,7 +135,7 @@ class _Reader:
 
     def choice(self, field: str) -> Bools:
         """A column of two possible words."""
-        yes, no = _CHOICES[field]
+        yes, no = CHOICES[field]
         cells = self.columns[field]
         if cells.ndim == 0:
             word = cells.item()
@@ -215,7 +215,7 @@ class _Reader:
         texts = self._texts(field)
         values, causes = parse_numbers(texts, self._decimal)
         for row, cause in causes.items():
-            if field in _SHARED or plain(texts[row]).lower() not in _NOT_APPLICABLE:
+            if field in _SHARED or plain(texts[row]).lower() not in NOT_APPLICABLE:
                 self._reject(row, field, cause)
         if field in self.layout.percent:
             values[np.strings.find(texts, "%") < 0] /= 100
@@ -242,16 +242,13 @@ class _Reader:
                 cells = np.broadcast_to(self.columns[field], self.size)[empty]
                 empty[empty] = [not isinstance(cell, float | np.floating) for cell in cells]
             values[empty] = self.defaults[field]
-        low, high, words = RANGES.get(field, FINITE)
-        bad = (values < low) | (values > high)
+        limits = RANGES.get(field, FINITE)
+        bad = (values < limits.low) | (values > limits.high)
         if field in _SHARED or field not in self.columns:
             bad |= np.isnan(values)
         for row in np.flatnonzero(bad).tolist():
             value = float(values[row])
-            cause = f"must be {words}" if np.isfinite(value) else "is not a finite number"
-            if field in ("r", "q", "sigma", "rho") and low <= value / 100 <= high:
-                cause += f"; if it is in percent, write {value:g}% or {value / 100:g}"
-            self._reject(row, field, cause, value)
+            self._reject(row, field, out_of_range(field, value, limits), value)
         values[bad] = np.nan
 
     def _reject(self, row: int, field: str, cause: str, value: float = np.nan) -> None:

@@ -1,0 +1,1 @@
+"""Fits Heston's model to a chain of American quotes."""

@@ -1,0 +1,217 @@
+"""From files or frames to a chain. Quotes that are no prices of live contracts are marked."""
+
+from __future__ import annotations
+
+import datetime
+import numbers
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rbfem.calibration.chain import Chain, Quotes
+from rbfem.calibration.quotes.columns import Columns
+from rbfem.calibration.quotes.headings import PRICES
+from rbfem.calibration.quotes.sheet import Sheet, read_sheet
+from rbfem.calibration.quotes.symbols import Symbol, parse_symbol
+from rbfem.calibration.quotes.titles import title_spot, title_stamp
+from rbfem.calibration.quotes.trading_day import parse_stamp, trading_day
+from rbfem.problem.arrays import Floats
+from rbfem.problem.errors import InputError
+from rbfem.tables.cells import CellError, cell_text, quote
+from rbfem.tables.columns import RANGES, out_of_range
+from rbfem.tables.maturities import holds_dates
+from rbfem.tables.options import CHOICES
+
+_STANDARD_SIZES = ("", "regular", "100", "100.0")
+# A column of spots may drift this much while a chain is downloaded.
+_SPOT_DRIFT = 0.02
+
+
+@dataclass(frozen=True)
+class Given:
+    """What the user says of a chain. It comes before what the file says."""
+
+    spot: float | None = None
+    r: float | None = None
+    q: float | None = None
+    date: datetime.date | str | None = None
+    type: str | None = None
+    style: str | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("spot", "r", "q"):
+            value, limits = getattr(self, name), RANGES[name]
+            if value is not None and not isinstance(value, numbers.Real):
+                raise InputError(f"{name} must be one number, not {value!r}")
+            if value is not None and not limits.low <= float(value) <= limits.high:
+                raise InputError(f"{name} = {value:g} {out_of_range(name, float(value), limits)}")
+        for name, ((yes, *_), (no, *_)) in CHOICES.items():
+            if getattr(self, name) not in (None, yes, no):
+                raise InputError(f"{name} must be {yes} or {no}, not {getattr(self, name)!r}")
+
+
+def read_chain(sources: Sequence[Any], given: Given) -> Chain:
+    reader = _Reader(read_sheet(sources), given)
+    sheet, columns = reader.sheet, reader.columns
+    is_call = reader.types()
+    strike = reader.completed("strike", columns.numbers("strike"), reader.from_symbols("strike"))
+    (maturity, date), spot = reader.maturities(), reader.spot()
+    if reader.missing:
+        raise InputError(f"{sheet.source} does not give {', nor '.join(reader.missing)}")
+    assert spot is not None
+    quotes = Quotes(is_call == 1, reader.styles() == 1, strike, maturity, *reader.prices())
+    r, q = reader.rates("r", given.r), reader.rates("q", given.q)
+    reasons = np.full(len(quotes), "", dtype=object)
+    reasons[list(columns.faults)] = "unreadable"
+    chain = Chain(
+        *(sheet.source, quotes, sheet["place"], reader.names, reasons, columns.faults),
+        *(spot, given.spot is not None, date, r, q, reader.notes),
+    )
+    sizes = np.array([text.lower() not in _STANDARD_SIZES for text in sheet["size"].tolist()])
+    chain.drop(quotes.maturity <= 0, "expired")
+    chain.drop((reader.from_symbols("is_adjusted") == 1) | sizes, "adjusted")
+    chain.drop(~(quotes.ask > 0) & ~(quotes.bid > 0), "empty")
+    chain.drop(~(quotes.ask > 0), "no ask")
+    chain.drop(~(quotes.bid > 0), "no bid")
+    chain.drop(quotes.bid > quotes.ask, "crossed")
+    return chain
+
+
+class _Reader:
+    def __init__(self, sheet: Sheet, given: Given) -> None:
+        self.sheet, self.given, self.columns = sheet, given, Columns(sheet)
+        self.names = sheet["symbol" if sheet.has("symbol") else "ticker"]
+        self.symbols: list[Symbol | None] = list(map(parse_symbol, self.names.tolist()))
+        self.is_us = any(self.symbols) or sheet.has("block")
+        self.missing: list[str] = []
+        self.notes: list[str] = []
+        roots = sorted({each.root for each in self.symbols if each and not each.is_adjusted})
+        if not all(root.startswith(roots[0]) for root in roots):
+            raise InputError(
+                f"{sheet.source} holds options on {', '.join(roots[:5])}: keep one underlying"
+            )
+
+    def from_symbols(self, name: str) -> Floats:
+        values = [getattr(each, name, np.nan) for each in self.symbols]
+        return np.array(
+            [each.toordinal() if isinstance(each, datetime.date) else each for each in values],
+            float,
+        )
+
+    def completed(self, name: str, own: Floats, *others: Floats | float) -> Floats:
+        """A column whose empty cells take the first of the others that has a value."""
+        for other in others:
+            own = np.where(np.isnan(own), other, own)
+        for row in np.flatnonzero(np.isnan(own)).tolist():
+            self.columns.reject(row, name, "is empty")
+        return own
+
+    def types(self) -> Floats:
+        flag = np.nan if self.given.type is None else self.given.type == "call"
+        is_call = self.completed(
+            "type", self.columns.choice("type"), self.from_symbols("is_call"), flag
+        )
+        if np.isnan(is_call).all() and not self.sheet.has("type"):
+            self.missing.append("the options' type (pass --type put or --type call)")
+        return is_call
+
+    def styles(self) -> Floats:
+        if self.given.style:
+            return np.full(len(self.symbols), self.given.style == "american")
+        listed = 1 - self.from_symbols("is_european")
+        if (listed == 0).any():
+            self.notes.append("These are index options, so they are taken as European.")
+        return self.completed("style", self.columns.choice("style"), listed, 1.0)
+
+    def prices(self) -> tuple[Floats, Floats]:
+        sheet, numbers = self.sheet, self.columns.numbers
+        if sheet.has("bid") and sheet.has("ask"):
+            # A last trade may be weeks old, so only a price proper fills in for a missing quote.
+            bid, ask, price = numbers("bid"), numbers("ask"), numbers("price")
+            unquoted = np.isnan(bid) & np.isnan(ask)
+            return np.where(unquoted, price, bid), np.where(unquoted, price, ask)
+        name = next(filter(sheet.has, PRICES), None)
+        if name is None:
+            raise InputError(f"{sheet.source} has a bid, but no ask and no price")
+        if name == "last":
+            self.notes.append(
+                "There is no bid and ask, so the last trades are fitted, however old."
+            )
+        return (numbers(name),) * 2
+
+    def rates(self, name: str, flag: float | None) -> Floats | None:
+        if flag is not None:
+            return np.full(len(self.symbols), float(flag))
+        if not (self.sheet[name] != "").any():
+            return None
+        return self.completed(name, self.columns.numbers(name))
+
+    def spot(self) -> float | None:
+        if self.given.spot is not None:
+            return float(self.given.spot)
+        # A column called underlying may hold the ticker.
+        numeric = any(text[-1:].isdigit() or text[:1].isdigit() for text in self.sheet["spot"])
+        spots = self.columns.numbers("spot") if numeric else np.full(1, np.nan)
+        if np.isfinite(spots).any():
+            low, high = np.nanmin(spots), np.nanmax(spots)
+            if high > low * (1 + _SPOT_DRIFT):
+                raise InputError(
+                    f"the spot in {self.sheet.source} runs from {low:g} to {high:g}: "
+                    "keep one underlying at one time, or pass --spot"
+                )
+            return float(np.nanmedian(spots))
+        spot = title_spot(self.sheet.titles, self.columns.decimal)
+        if spot is None or not 0 < spot <= 1e12:
+            self.missing.append("the spot (pass --spot)")
+        return spot
+
+    def maturities(self) -> tuple[Floats, datetime.date | None]:
+        sheet, columns, date = self.sheet, self.columns, self._date()
+        dated = sheet.has("expiry") or holds_dates(sheet["maturity"])
+        in_years = sheet.has("maturity") and not holds_dates(sheet["maturity"])
+        if not dated and not any(self.symbols) and not in_years and not sheet.has("days"):
+            raise InputError(f"{sheet.source} has no column expiry or maturity")
+        # Beside a vendor's own expiries, a column of years is someone's addition.
+        if (in_years or sheet.has("days")) and not (
+            date and (self.is_us or (dated and not in_years))
+        ):
+            name, per_year = ("maturity", 1) if in_years else ("days", 365)
+            return self.completed(name, columns.numbers(name)) / per_year, date
+        name = "expiry" if sheet.has("expiry") else "maturity"
+        expiry = self.from_symbols("expiry")
+        if dated and np.isnan(expiry).any():
+            expiry = self.completed(name, expiry, columns.days(name, self._usual_order))
+        if date is None:
+            latest = max(sheet["traded"].tolist())[:10]
+            self.missing.append(
+                f"the date (pass --date{latest and f'; its last trade is of {latest}'})"
+            )
+        today = date.toordinal() if date else np.nan
+        return (self.completed(name, expiry) - today) / 365, date
+
+    @property
+    def _usual_order(self) -> bool | None:
+        return False if self.is_us else None
+
+    def _date(self) -> datetime.date | None:
+        sheet, flag = self.sheet, self.given.date
+        stamps = set(sheet["date"].tolist()) - {""} or {title_stamp(sheet.titles) or ""} - {""}
+        days = {}
+        for stamp in [cell_text(flag)] if flag is not None else sorted(stamps):
+            try:
+                order = None if flag else self.columns.day_first(self._usual_order)
+                day, time = parse_stamp(stamp, order)
+                days[trading_day(day, time, us=self.is_us)] = day
+            except CellError as error:
+                advice = "" if flag else "; pass --date"
+                raise InputError(f"the date {quote(stamp)} {error}{advice}") from None
+        if len(days) > 1:
+            raise InputError(
+                f"{sheet.source} holds quotes from {min(days)} to {max(days)}: keep one day's"
+            )
+        for traded, saved in days.items():
+            if traded != saved:
+                self.notes.append(f"Saved on {saved:%A %Y-%m-%d}, so the quotes are of {traded}.")
+        return next(iter(days), None)

@@ -1,0 +1,42 @@
+"""Option symbols, which give the root, expiry, type and strike."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from typing import NamedTuple
+
+_OCC = re.compile(r"(?:O:)?([A-Z][A-Z0-9./-]{0,6}?) *(\d\d)(\d\d)(\d\d)([CP])(\d{8})")
+# As CBOE once wrote them: the letters A to L are a call's month, and M to X a put's.
+_LETTERED = re.compile(r".*\(([A-Z]+\d??)(\d\d)(\d\d)([A-X])(\d+(?:\.\d+)?)(?:-\w+)?\)")
+_EUROPEAN_ROOTS = "SPX SPXW SPXQ SPXPM XSP XEO NDX NDXP XND RUT RUTW MRUT DJX"
+
+
+class Symbol(NamedTuple):
+    root: str
+    expiry: datetime.date
+    is_call: bool
+    strike: float
+
+    @property
+    def is_adjusted(self) -> bool:
+        """After a split or a merger, the old contracts' root gets a digit."""
+        return self.root[-1].isdigit()
+
+    @property
+    def is_european(self) -> bool:
+        return self.root in _EUROPEAN_ROOTS.split()
+
+
+def parse_symbol(text: str) -> Symbol | None:
+    try:
+        if match := _OCC.fullmatch(text.upper()):
+            expiry = datetime.date(2000 + int(match[2]), int(match[3]), int(match[4]))
+            return Symbol(match[1], expiry, match[5] == "C", int(match[6]) / 1000)
+        if match := _LETTERED.fullmatch(text.upper()):
+            is_put, month = divmod(ord(match[4]) - ord("A"), 12)
+            expiry = datetime.date(2000 + int(match[2]), month + 1, int(match[3]))
+            return Symbol(match[1], expiry, not is_put, float(match[5]))
+    except ValueError:
+        pass  # no day of the calendar
+    return None

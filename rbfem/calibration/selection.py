@@ -1,0 +1,84 @@
+"""Which of the sound quotes a fit uses."""
+
+from __future__ import annotations
+
+import itertools
+import statistics
+from dataclasses import dataclass
+
+import numpy as np
+
+from rbfem.calibration.chain import Chain
+from rbfem.problem.arrays import Bools
+from rbfem.problem.errors import InputError
+
+USUAL_MIN_DAYS = 7
+_ROUNDING = 1e-6
+# In units of the spot: room for a spot or a quote that is a little out of date.
+_STALE = 5e-3
+_NEIGHBOURS = 5
+
+
+@dataclass(frozen=True)
+class Selection:
+    type: str | None = None
+    min_days: float | None = None
+    """None is a week, unless no quote is that long."""
+    max_days: float = 1095
+    min_moneyness: float = 0.5
+    max_moneyness: float = 2.0
+    max_spread: float = 0.5
+
+    def __post_init__(self) -> None:
+        ranges = {
+            "days": (self.min_days or 0, self.max_days),
+            "moneyness": (self.min_moneyness, self.max_moneyness),
+            "spread": (0, self.max_spread),
+        }
+        for name, (low, high) in ranges.items():
+            if not 0 <= low <= high:
+                raise InputError(f"the {name} must run upwards from 0 on, not from {low} to {high}")
+
+    def apply(self, chain: Chain, spot: float) -> None:
+        """Drop what the selection leaves out. The spot must be the corrected one."""
+        quotes = chain.quotes
+        below = quotes.ask < quotes.intrinsic(spot) - _ROUNDING * spot
+        chain.drop(quotes.is_american & below, "below intrinsic value")
+        ceiling = np.where(quotes.is_call, spot, quotes.strike)
+        chain.drop(quotes.is_american & (quotes.bid > ceiling), "above the spot or strike")
+        chain.drop(_above_neighbours(chain, spot), "stale: above its neighbours")
+        if self.type:
+            chain.drop(quotes.is_call != (self.type == "call"), "other type")
+        days, least = (quotes.maturity * 365).round(6), self.min_days
+        if least is None and (days[chain.kept] >= USUAL_MIN_DAYS).any():
+            least = USUAL_MIN_DAYS
+        elif least is None:
+            chain.notes.append(
+                f"No quote has {USUAL_MIN_DAYS} days left, so shorter ones are used."
+            )
+        chain.drop(days < (least or 0), "maturity too short")
+        chain.drop(days > self.max_days, "maturity too long")
+        ratio = (quotes.strike / spot).round(12)
+        chain.drop(
+            (ratio < self.min_moneyness) | (ratio > self.max_moneyness), "far from the money"
+        )
+        chain.drop(2 * quotes.half_spread > self.max_spread * quotes.mid + 1e-12, "spread too wide")
+
+
+def _above_neighbours(chain: Chain, spot: float) -> Bools:
+    """Time value cannot grow deeper in the money. Where it does, the quote is from another day."""
+    quotes, stale = chain.quotes, np.zeros(len(chain.quotes), dtype=bool)
+    depth = quotes.intrinsic(spot)
+    rows = np.flatnonzero(chain.kept & (depth > 0) & quotes.is_american)
+    rows = rows[np.lexsort((depth[rows], quotes.is_call[rows], quotes.maturity[rows]))]
+    bids, asks = (quotes.bid - depth).tolist(), (quotes.ask - depth).tolist()
+    for _, series in itertools.groupby(
+        rows.tolist(), lambda i: (quotes.maturity[i], quotes.is_call[i])
+    ):
+        nearer: list[float] = []
+        for row in series:
+            if nearer and bids[row] > statistics.median(nearer[-_NEIGHBOURS:]) + _STALE * spot:
+                stale[row] = True
+            else:
+                nearer.append(asks[row])
+    return stale

@@ -1,0 +1,96 @@
+"""How well the quotes determine each parameter."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import get_args
+
+import numpy as np
+
+from rbfem.calibration.fit import Fit
+from rbfem.calibration.market import COORDINATES, PARAMETERS, RATE, RHO, coordinates
+from rbfem.calibration.objective import Weighting, price_scales
+from rbfem.problem.arrays import Floats
+
+# In the optimiser's coordinates: relative for the first four parameters, and absolute for ρ.
+_UNDETERMINED = np.array([0.4, 0.4, 0.4, 0.4, 0.2])
+_MOVES_MUCH = np.array([0.25, 0.25, 0.25, 0.25, 0.1])
+_ON_LIMIT = 2e-3
+_FEWEST_CLUSTERS = 5
+_QUOTES_FOR_OTHER_WEIGHTS = 1500
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    standard_errors: dict[str, float]
+    """Of the parameters that are not fixed."""
+    at_limit: list[str]
+    undetermined: list[str]
+    sensitive: list[str]
+    other_weights: dict[str, dict[str, float]]
+    carry_error: float
+    """Of a rate or a yield that was fitted with the parameters."""
+
+
+def uncertainty(fit: Fit) -> Uncertainty:
+    objective = fit.objective
+    parameters, (low, high) = objective.market.parameters, objective.limits
+    free, here = low < high, coordinates(parameters)
+    errors, of_carry = np.split(_standard_errors(fit), [RATE])
+    undetermined = ~(errors < _UNDETERMINED)
+    if np.ptp(objective.quotes.maturity) == 0:
+        # One expiry shows one mean variance, and not how the variance gets there.
+        undetermined[:3] |= free[:3].sum() > 1
+    others = _under_other_weights(fit)
+    moves = np.max([np.abs(coordinates(each) - here) for each in others.values()], axis=0)
+    distance = np.minimum(here - coordinates(low), coordinates(high) - here)
+
+    def names(chosen: np.ndarray) -> list[str]:
+        return [PARAMETERS[index] for index in np.flatnonzero(chosen & free)]
+
+    absolute = dict(zip(PARAMETERS, errors * np.append(parameters[:RHO], 1), strict=True))
+    return Uncertainty(
+        {name: float(absolute[name]) for name in names(free)},
+        names(distance < _ON_LIMIT),
+        names(undetermined),
+        names(moves > _MOVES_MUCH),
+        {key: dict(zip(PARAMETERS, each.tolist(), strict=True)) for key, each in others.items()},
+        float(of_carry.max()),
+    )
+
+
+def _standard_errors(fit: Fit) -> Floats:
+    """The larger of the usual errors and those that take each expiry's misses as one draw.
+
+    A model's misses run smoothly along the strikes, so the usual ones alone would be too small.
+    """
+    objective, rest = fit.objective, np.zeros(len(fit.objective.moving))
+    residuals, jacobian = objective.residuals(rest), objective.jacobian(rest)
+    damping = 1 / np.hypot(1, residuals / objective.outlier_scale(rest))
+    curvature = jacobian.T @ (jacobian * damping[:, None] ** 3)
+    inverse = np.linalg.inv(curvature + np.eye(len(rest)) * (1e-13 * np.trace(curvature) + 1e-30))
+    # Even a perfect match is no better than the prices' own errors.
+    pulls = np.hypot(damping * residuals, fit.premium.errors / objective.scales + 1e-6)
+    variances = ((jacobian * pulls[:, None] @ inverse) ** 2).sum(axis=0)
+    variances *= len(pulls) / max(len(pulls) - len(rest), 1)
+    _, expiry = np.unique(objective.quotes.maturity, return_inverse=True)
+    if (count := expiry.max() + 1) >= _FEWEST_CLUSTERS:
+        sums = np.zeros((count, len(rest)))
+        np.add.at(sums, expiry, jacobian * (damping * residuals)[:, None])
+        variances = np.maximum(variances, ((sums @ inverse) ** 2).sum(axis=0) * count / (count - 1))
+    errors = np.zeros(COORDINATES)
+    errors[objective.moving] = np.sqrt(variances)
+    return errors
+
+
+def _under_other_weights(fit: Fit) -> dict[str, Floats]:
+    found: dict[str, Floats] = {}
+    objective = fit.objective.sample(_QUOTES_FOR_OTHER_WEIGHTS)
+    rest = np.zeros(len(objective.moving))
+    for weighting in get_args(Weighting):
+        if weighting != fit.weighting and (weighting != "spread" or objective.quotes.has_spreads):
+            scales = price_scales(weighting, objective.market, objective.quotes, fit.level)
+            other = replace(objective, scales=scales)
+            step = other.minimise(rest, other.outlier_scale(rest), 1e-3)[0]
+            found[weighting] = other.market.moved(other.whole(step)).parameters
+    return found
