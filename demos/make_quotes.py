@@ -58,23 +58,32 @@ def cboe(chain, *, old):
         yield ["Date: March 16, 2025 at 10:35 PM EDT", "Bid: 100.4", "Ask: 100.5", "Size: 2*3"]
     yield ["Expiration Date", "Calls", *side, "Strike", "Puts", *side]
     adjusted = ((EXPIRIES[3], 100), {"call": (31.0, 33.0), "put": (0.4, 0.9)})
-    for root, ((expiry, strike), both) in [*(("XYZ", each) for each in chain.items()), ("XYZ1", adjusted)]:
+    for root, ((expiry, strike), both) in [
+        *(("XYZ", each) for each in chain.items()),
+        ("XYZ1", adjusted),
+    ]:
         call, put = (
             [symbol(expiry, kind, strike, root), 0, 0, *both[kind], 0, 0, 0, 0, 0]
             for kind in ("call", "put")
         )
-        yield [f"{expiry:%m/%d/%Y}" if old else f"{expiry:%a %b %d %Y}", *call, f"{strike:.2f}", *put]
+        yield [
+            f"{expiry:%m/%d/%Y}" if old else f"{expiry:%a %b %d %Y}",
+            *call,
+            f"{strike:.2f}",
+            *put,
+        ]
 
 
 def thinkorswim(chain):
     yield ["\ufeffStock quote and option quote for XYZ on 3/17/25 00:30:11"]
     yield from ([], ["UNDERLYING"], ["LAST", "LX", "Net Chng", "BID", "BX", "ASK", "AX", "Volume"])
     yield [AFTER_HOURS, "P", "+.45", 100.4, " ", 100.5, " ", "1,200,300"]
+    side = ["BID", "BX", "ASK", "AX"]
     expired = {(TRADED, 100): {"call": (0.01, 0.05), "put": (0.01, 0.05)}}
     for expiry, rows in itertools.groupby((expired | chain).items(), lambda row: row[0][0]):
         name = f"{expiry.day} {expiry:%b %y}".upper()
         yield from ([], [f"{name}  ({(expiry - TRADED).days})  100"])
-        yield ["", "", "Delta", "BID", "BX", "ASK", "AX", "Exp", "Strike"] + ["BID", "BX", "ASK", "AX", "Delta", "", ""]
+        yield ["", "", "Delta", *side, "Exp", "Strike", *side, "Delta", "", ""]
         for (_, strike), both in rows:
             call, put = (
                 [cell for price in both[kind] for cell in (f"{price:.2f}".removeprefix("0"), "N")]
@@ -84,7 +93,16 @@ def thinkorswim(chain):
 
 
 def yfinance(chain):
-    yield "contractSymbol lastTradeDate strike lastPrice bid ask contractSize currency".split()
+    yield [
+        "contractSymbol",
+        "lastTradeDate",
+        "strike",
+        "lastPrice",
+        "bid",
+        "ask",
+        "contractSize",
+        "currency",
+    ]
     for kind, ((expiry, strike), both) in itertools.product(["call", "put"], chain.items()):
         traded = f"{TRADED} 15:02:00+00:00"
         yield [symbol(expiry, kind, strike), traded, strike, 9.99, *both[kind], "REGULAR", "USD"]

@@ -11,6 +11,7 @@ import numpy as np
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
+QUOTES = ROOT / "demos" / "quotes"
 
 SMALL_HESTON_MESH = """
 cell = "triangle"

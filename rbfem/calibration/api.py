@@ -26,6 +26,7 @@ from rbfem.calibration.saved import SavedFit
 from rbfem.calibration.selection import Selection
 from rbfem.calibration.summary import summary
 from rbfem.calibration.uncertainty import uncertainty
+from rbfem.pricing.request import Request
 from rbfem.pricing.shipped import NAMES, shipped_model
 from rbfem.problem.contracts import Heston
 from rbfem.problem.errors import InputError
@@ -137,7 +138,7 @@ def calibrate(
 
 
 def _verification(misfit: Misfit, progress: Progress) -> dict[str, Any]:
-    premiums, _ = solved_premium(misfit.market, misfit.quotes, "truth", progress)
+    premiums, _ = solved_premium(misfit.market, misfit.quotes, Request(engine="truth"), progress)
     differences = np.abs(premiums - misfit.premiums)
     solved = differences[np.isfinite(differences)]
     return {

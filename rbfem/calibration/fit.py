@@ -8,17 +8,14 @@ import numpy as np
 
 from rbfem.calibration.carry import Carry
 from rbfem.calibration.chain import Chain, Quotes
-from rbfem.calibration.market import COORDINATES, Market
+from rbfem.calibration.corrected import CorrectedPremiums
+from rbfem.calibration.market import COORDINATES, SLOPE_STEPS, Market
 from rbfem.calibration.misfit import rms
 from rbfem.calibration.objective import Objective, Weighting, price_scales, volatilities
 from rbfem.calibration.premium import (
-    SLOPE_STEPS,
     Premium,
-    has_truth_solver,
     premium_slopes,
-    reduced_premium,
     rough_premium,
-    solved_premium,
 )
 from rbfem.calibration.selection import Selection
 from rbfem.problem.arrays import Floats
@@ -28,8 +25,9 @@ from rbfem.problem.progress import Progress
 # (κ, ξ, ρ) of the starts: a textbook market, two like those of stocks, and one without a skew.
 _STARTS = ((2.0, 0.6, -0.6), (6.0, 1.8, -0.7), (25.0, 5.0, -0.3), (1.0, 0.4, 0.0))
 _QUOTES_FOR_STARTS = 160
-_MOST_ROUNDS, _MOST_TRUTH_PASSES = 24, 3
-_STEPS_BETWEEN_SLOPES = 5
+_MOST_ROUNDS = 40
+# Both in units of SLOPE_STEPS. A step that makes the fit worse shrinks the radius.
+_STEPS_BETWEEN_SLOPES, _FIRST_RADIUS = 5, 15.0
 # The premium has settled once it moves this little in the mean square, in units of the spot,
 # or by this share of the misfit.
 _SETTLED, _SETTLED_SHARE = 2e-6, 0.01
@@ -80,38 +78,8 @@ def _best_start(objective: Objective, starts: Floats) -> Floats:
     few = objective.sample(_QUOTES_FOR_STARTS)
     steps = np.unique([few.towards(each) for each in starts], axis=0)
     outlier = min(map(few.outlier_scale, steps))
-    return min((few.minimise(step, outlier, 1e-3) for step in steps), key=lambda end: end[1])[0]
-
-
-class _Premiums:
-    """Reduced premiums, plus what the truth solver last had to add outside the shipped box."""
-
-    def __init__(self, quotes: Quotes, progress: Progress) -> None:
-        self._quotes, self._progress = quotes, progress
-        self._added, self._errors = np.zeros(len(quotes)), np.full(len(quotes), np.nan)
-        self._passes = _MOST_TRUTH_PASSES * has_truth_solver()
-
-    def at(self, market: Market) -> Premium:
-        found = self._reduced = reduced_premium(market, self._quotes)
-        solved = found.outside & np.isfinite(self._errors)
-        errors = np.where(solved, self._errors, found.errors)
-        return Premium(found.values + self._added * solved, errors, found.outside & ~solved)
-
-    def consult_truth(self, market: Market, count: int) -> bool:
-        """Solve for the expiries at which one of the first `count` quotes needs it, if any does.
-
-        The market must be that of the last call of `at`.
-        """
-        found, maturity = self._reduced, self._quotes.maturity
-        needed = np.isin(maturity, maturity[:count][found.outside[:count]])
-        rows = np.flatnonzero(found.outside & needed)
-        if not (self._passes and len(rows)):
-            return False
-        self._passes -= 1
-        quotes = self._quotes.take(rows)
-        values, self._errors[rows] = solved_premium(market, quotes, "auto", self._progress)
-        self._added[rows] = np.nan_to_num(values - found.values[rows])
-        return True
+    ends = [few.minimise(step, outlier, 1e-3) for step in steps]
+    return min(ends, key=lambda step: few.cost(np.nan_to_num(few.prices(step)), outlier))
 
 
 def fit(
@@ -157,31 +125,44 @@ def _refine(
 ) -> tuple[Objective, Premium, bool]:
     """The objective at the last market, the premiums there, and whether they had settled."""
     market, quotes, moving = objective.market, objective.quotes, objective.moving
-    premiums, count = _Premiums(quotes.joined(carry.pairs), progress), len(quotes)
+    premiums, count = CorrectedPremiums(quotes.joined(carry.pairs), progress), len(quotes)
     premium, rest = premiums.at(market), np.zeros(len(moving))
-    consulted, travelled = None, np.full(COORDINATES, np.inf)
+    travelled, radius, settled = np.full(COORDINATES, np.inf), _FIRST_RADIUS, False
     for _ in range(_MOST_ROUNDS):
         before, market = market.european(quotes), carry.update(market, premium.values[count:])
-        carry_change = rms(market.european(quotes) - before)
+        european = market.european(quotes)
+        carry_change = rms(european - before)
         objective = replace(objective, market=market, premiums=premium.values[:count])
         if np.abs(travelled / SLOPE_STEPS).max() > _STEPS_BETWEEN_SLOPES:
             objective = replace(objective, slopes=premium_slopes(market, quotes, moving))
             travelled = np.zeros(COORDINATES)
-        step = objective.minimise(rest, objective.outlier_scale(rest), 1e-5)[0]
-        expected, market = objective.prices(step), market.moved(objective.whole(step))
-        travelled += objective.whole(step)
-        premium = premiums.at(market)
-
-        surprise = rms(market.european(quotes) + premium.values[:count] - expected)
+        outlier = objective.outlier_scale(rest)
+        step = objective.minimise(rest, outlier, 1e-5, radius)
+        length = np.abs(objective.whole(step) / SLOPE_STEPS).max()
+        expected, trial = objective.prices(step), market.moved(objective.whole(step))
+        found = premiums.at(trial)
+        prices = trial.european(quotes) + found.values[:count]
+        surprise = rms(prices - expected)
         enough = max(_SETTLED * market.spot, _SETTLED_SHARE * rms(expected - quotes.mid))
+        if surprise > 3 * carry_change:
+            worse = objective.cost(prices, outlier) > objective.cost(
+                european + objective.premiums, outlier
+            )
+            objective = objective.learning(step, prices - expected)
+            if worse and surprise > enough:
+                premium, radius = premiums.at(market), length / 3
+                continue
+        market, premium, travelled = trial, found, travelled + objective.whole(step)
+        if length > 0.99 * radius:
+            radius *= 2
+            continue
         if not (settled := max(surprise, carry_change) < enough):
             continue
-        # The truth's correction is itself small, so it holds until the premium has moved far.
-        if consulted is not None and rms(premium.values - consulted) < 20 * enough:
+        if premiums.is_current(market, count, 2 * enough):
             break
+        settled = False
         if not premiums.consult_truth(market, count):
             break
-        premium = premiums.at(market)
-        consulted = premium.values
+        premium, radius = premiums.at(market), _FIRST_RADIUS
     used = Premium(premium.values[:count], premium.errors[:count], premium.outside[:count])
     return replace(objective, market=market, premiums=used.values), used, settled

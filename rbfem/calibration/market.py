@@ -26,6 +26,8 @@ DEFAULT_LIMITS = {
 # The optimiser's coordinates: the logarithms of the first four parameters, then ρ, r and q.
 RHO, RATE, YIELD = 4, 5, 6
 COORDINATES = 7
+SLOPE_STEPS = np.array([0.05, 0.05, 0.05, 0.05, 0.03, 0.002, 0.002])
+"""Small steps along each, of a like effect on prices."""
 _SMALLEST = 1e-12
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from rbfem.calibration.chain import Quotes
-from rbfem.calibration.market import COORDINATES, RATE, Market, coordinates
+from rbfem.calibration.market import COORDINATES, RATE, SLOPE_STEPS, Market, coordinates
 from rbfem.pricing import black_scholes
 from rbfem.problem.arrays import Floats, Ints
 
@@ -20,7 +20,7 @@ Weighting = Literal["spread", "vega", "equal"]
 _LEAST_SPREAD = 2e-4
 _LEAST_VEGA = 0.25
 # The premium follows its slopes about this far, in the optimiser's coordinates.
-_REACH = 0.5
+_REACH = 1.0
 _DIFFERENCE = 1e-5
 _CARRY_LIMITS = (0.0, 0.5), (-0.5, 0.5)
 
@@ -102,17 +102,26 @@ class Objective:
         floor = 2e-5 * self.market.spot / float(np.median(self.scales))
         return max(2 * 1.4826 * float(np.median(np.abs(self.residuals(step)))), floor)
 
-    def minimise(self, start: Floats, outlier: float, tolerance: float) -> tuple[Floats, float]:
-        """The best step under the soft L1 loss, and its cost."""
+    def softened(self, residuals: Floats, outlier: float) -> Floats:
+        """Their squares add up to the soft L1 loss, and converge faster than scipy's own."""
+        return residuals * np.sqrt(2 / (1 + np.hypot(1, residuals / outlier)))
+
+    def cost(self, prices: Floats, outlier: float) -> float:
+        return float(np.sum(self.softened((prices - self.quotes.mid) / self.scales, outlier) ** 2))
+
+    def minimise(
+        self, start: Floats, outlier: float, tolerance: float, radius: float = np.inf
+    ) -> Floats:
+        """The best step that moves no coordinate further than `radius` of its `SLOPE_STEPS`."""
         if not len(self.moving):
-            return start, 0.0
+            return start
 
         def softened(step: Floats) -> Floats:
-            # As plain squares, these have a better Gauss-Newton matrix than scipy's own loss.
-            residuals = self.residuals(step)
-            return residuals * np.sqrt(2 / (1 + np.hypot(1, residuals / outlier)))
+            return self.softened(self.residuals(step), outlier)
 
+        reach = radius * SLOPE_STEPS[self.moving]
         low, high = self.bounds
+        low, high = np.maximum(low, -reach), np.minimum(high, reach)
         # The optimiser's first step is as long as its start, so that must not be near zero.
         found = least_squares(
             lambda at: softened(at - 1),
@@ -124,4 +133,10 @@ class Objective:
             gtol=None,
             max_nfev=60,
         )
-        return found.x - 1, found.cost
+        return found.x - 1
+
+    def learning(self, step: Floats, surprise: Floats) -> Objective:
+        """With slopes that would have foreseen this surprise: Broyden's update."""
+        scaled = self.whole(step) / SLOPE_STEPS
+        direction = scaled / SLOPE_STEPS / max(float(scaled @ scaled), 1e-6)
+        return replace(self, slopes=self.slopes + np.outer(surprise, direction))

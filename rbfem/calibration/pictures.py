@@ -60,7 +60,9 @@ def over_strikes(misfit: Misfit, values: Floats, is_call: bool, label: str) -> s
     figure, axes = _canvas(5.4, 3.6, title=title, xlabel="strike", ylabel=label)
     scale = LogNorm(days.min() / 1.01, days.max() * 1.01)
     size = np.clip(4000 / rows.sum(), 7, 24)
-    dots = axes.scatter(quotes.strike[rows], values[rows], size, days[rows], norm=scale, linewidths=0)
+    dots = axes.scatter(
+        quotes.strike[rows], values[rows], size, days[rows], norm=scale, linewidths=0
+    )
     axes.axhline(0, color="0.4", linewidth=0.8)
     ticks = np.unique(np.geomspace(days.min(), days.max(), 5).round(1 - (days.min() >= 1)))
     figure.colorbar(dots, label="days to expiry", ticks=ticks, format="%g").minorticks_off()

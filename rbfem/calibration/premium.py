@@ -4,17 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from importlib.util import find_spec
 
 import numpy as np
 
 from rbfem.calibration.chain import Quotes
-from rbfem.calibration.market import COORDINATES, PARAMETERS, RHO, Market
+from rbfem.calibration.market import COORDINATES, RHO, SLOPE_STEPS, Market
 from rbfem.pricing.batch import Batch
 from rbfem.pricing.closed_form import european
 from rbfem.pricing.coverage import model_limits
-from rbfem.pricing.pricer import Request, price_rows
-from rbfem.pricing.routing import EngineName
+from rbfem.pricing.pricer import price_rows
+from rbfem.pricing.probe import core_xi
+from rbfem.pricing.request import Request
 from rbfem.pricing.shipped import shipped_model
 from rbfem.problem.arrays import Bools, Floats
 from rbfem.problem.contracts import HESTON_COLUMNS
@@ -28,7 +28,7 @@ _SCALED = np.array([name != "rho" for name in HESTON_COLUMNS])
 _UNITS = np.array([0, 0, 0, 0, 1, 0.01, 0.01])
 # A premium moves by about its own size over a distance of one, so this near is as good as inside.
 _NEAR = 0.02
-SLOPE_STEPS = np.array([0.05, 0.05, 0.05, 0.05, 0.03, 0.002, 0.002])
+_REDUCED = Request(engine="reduced")
 
 
 @dataclass(frozen=True)
@@ -37,10 +37,8 @@ class Premium:
     errors: Floats
     outside: Bools
     """The quotes whose premium is that of the nearest market that the shipped models cover."""
-
-
-def has_truth_solver() -> bool:
-    return all(map(find_spec, ("dolfinx", "petsc4py", "slepc4py")))
+    failed: bool = False
+    """Whether the reduced engine refused some quote, which it may in the fringe of its box."""
 
 
 def _laws(market: Market) -> Floats:
@@ -48,7 +46,7 @@ def _laws(market: Market) -> Floats:
     return np.column_stack([np.tile(market.parameters, (len(market.r), 1)), market.r, market.q])
 
 
-def _clipped(laws: Floats, maturities: Floats) -> tuple[Floats, Floats]:
+def _clipped(laws: Floats, maturities: Floats, cautious: bool) -> tuple[Floats, Floats]:
     model = shipped_model("heston_put")
     low, high = np.transpose([model_limits(model, name) for name in HESTON_COLUMNS])
     laws, box = np.clip(laws, low, high), model.spec.region
@@ -57,35 +55,37 @@ def _clipped(laws: Floats, maturities: Floats) -> tuple[Floats, Floats]:
         # Each further limit is on κ times a power of ξ.
         product = box.quantities(laws[..., columns])[..., index]
         kappa *= np.clip(product, *box.ranges[key]) / product
+    if cautious:
+        laws[..., 3] = np.clip(laws[..., 3], *core_xi(kappa))
     return laws, np.minimum(maturities, model.system.time.horizon)
 
 
-def _nearest_covered(market: Market) -> tuple[Floats, Floats, Floats]:
+def _nearest_covered(market: Market, cautious: bool) -> tuple[Floats, Floats, Floats]:
     """For each maturity, a law and a maturity in the shipped box, and their distance from it."""
     scales = _TIME_SCALES[:, None]
     laws = _laws(market) / np.where(_SCALED, scales[:, :, None], 1)
     maturities = market.maturities * scales
-    inside, horizons = _clipped(laws, maturities)
+    inside, horizons = _clipped(laws, maturities, cautious)
     distances = (np.abs(inside - laws) / np.where(_UNITS > 0, _UNITS, inside)).sum(axis=-1)
     distances += maturities / horizons - 1
     best = distances.round(9).argmin(axis=0), np.arange(len(market.r))
     return inside[best], horizons[best], distances[best]
 
 
-def _premiums(
+def _prices(
     quotes: Quotes,
     spot: float,
     columns: Mapping[str, Floats],
-    engine: EngineName,
+    request: Request,
     progress: Progress = silent,
-) -> tuple[Floats, Floats]:
-    """Premiums and their errors, or NaN. `columns` has each quote's market and maturity."""
+) -> tuple[Floats, Floats, Floats]:
+    """Prices (or NaN), European prices and errors. `columns` has each market and maturity."""
     values = {"spot": np.full(len(quotes), spot), "strike": quotes.strike, **columns}
     rows = OptionRows(len(quotes), quotes.is_call, quotes.is_american, values, {})
-    results = price_rows(rows, Request(engine=engine), progress)
+    results = price_rows(rows, request, progress)
     market = [name for name in columns if name != "maturity"]
     (closed,), _ = european(Batch.of(values | {"call": quotes.is_call, "american": 0}, market))
-    return results["price"] - closed, results["error_estimate"]
+    return results["price"], closed, results["error_estimate"]
 
 
 def _heston_columns(laws: Floats, maturities: Floats) -> dict[str, Floats]:
@@ -99,27 +99,41 @@ def rough_premium(market: Market, quotes: Quotes) -> Floats:
     columns = {"sigma": sigma, "r": r, "q": q, "maturity": quotes.maturity}
     model = shipped_model("bs_put")
     inside = {name: np.clip(each, *model_limits(model, name)) for name, each in columns.items()}
-    return np.nan_to_num(_premiums(quotes, market.spot, inside, "reduced")[0])
+    prices, closed, _ = _prices(quotes, market.spot, inside, _REDUCED)
+    return np.nan_to_num(prices - closed)
 
 
-def reduced_premium(market: Market, quotes: Quotes) -> Premium:
-    (laws, maturities, distances), at = _nearest_covered(market), market.expiries(quotes)
+def reduced_premium(market: Market, quotes: Quotes, cautious: bool) -> Premium:
+    """If `cautious`, the fringe of the shipped box counts as outside it."""
+    laws, maturities, distances = _nearest_covered(market, cautious)
+    at = market.expiries(quotes)
     columns = _heston_columns(laws[at], maturities[at])
-    values, errors = _premiums(quotes, market.spot, columns, "reduced")
+    prices, closed, errors = _prices(quotes, market.spot, columns, _REDUCED)
+    values = prices - closed
+    if distances.max() > 1e-9:
+        # Near exercise it is the price that carries over to another market, and not the premium.
+        own, payoff = market.european(quotes), quotes.intrinsic(market.spot)
+        held = values / (values + np.maximum(prices - payoff, 0) + 1e-12 * market.spot)
+        values = np.maximum(values + held * (closed - own), np.maximum(payoff - own, 0))
     r, q = market.carry(quotes)
     earned, paid = np.where(quotes.is_call, q, r), np.where(quotes.is_call, r, q)
     matters = quotes.is_american & (earned > np.minimum(paid, 0))
     outside = matters & ((distances[at] > _NEAR) | np.isnan(values))
     errors += np.minimum(distances[at], 1) * np.abs(values)
-    return Premium(np.nan_to_num(values) * matters, np.nan_to_num(errors) * matters, outside)
+    failed = bool(np.isnan(values).any())
+    return Premium(
+        np.nan_to_num(values) * matters, np.nan_to_num(errors) * matters, outside, failed
+    )
 
 
 def solved_premium(
-    market: Market, quotes: Quotes, engine: EngineName, progress: Progress
+    market: Market, quotes: Quotes, request: Request, progress: Progress
 ) -> tuple[Floats, Floats]:
     """Premiums in the market itself, and their errors. The truth engine needs FEniCSx."""
     laws = _laws(market)[market.expiries(quotes)]
-    return _premiums(quotes, market.spot, _heston_columns(laws, quotes.maturity), engine, progress)
+    columns = _heston_columns(laws, quotes.maturity)
+    prices, closed, errors = _prices(quotes, market.spot, columns, request, progress)
+    return prices - closed, errors
 
 
 def premium_slopes(market: Market, quotes: Quotes, moving: Collection[int]) -> Floats:
@@ -129,9 +143,15 @@ def premium_slopes(market: Market, quotes: Quotes, moving: Collection[int]) -> F
     """
     r, q = (np.full(len(market.r), np.median(each)) for each in market.carry(quotes))
     flat, slopes = replace(market, r=r, q=q), np.zeros((len(quotes), COORDINATES))
-    base = reduced_premium(flat, quotes).values if len(moving) else 0.0
-    for index in moving:
-        step = np.zeros(COORDINATES)
-        step[index] = SLOPE_STEPS[index] * (-1 if index == RHO and market.parameters[RHO] > 0 else 1)
-        slopes[:, index] = (reduced_premium(flat.moved(step), quotes).values - base) / step[index]
+    if not len(moving):
+        return slopes
+    sizes = SLOPE_STEPS.copy()
+    sizes[RHO] *= -1 if market.parameters[RHO] > 0 else 1
+    markets = [flat, *(flat.moved(np.diag(sizes)[index]) for index in moving)]
+    for cautious in (False, True):
+        base, *others = found = [reduced_premium(each, quotes, cautious) for each in markets]
+        if not any(each.failed for each in found):
+            break
+    for index, other in zip(moving, others, strict=True):
+        slopes[:, index] = (other.values - base.values) / sizes[index]
     return slopes

@@ -56,7 +56,7 @@ def findings(record: Record) -> dict[str, str]:
         misfit += f"; {record['inside_spread']:.0%} of prices lie inside their spread"
     found = {
         "Misfit": misfit,
-        "Numerical error": f"rms under {record['numerical_error']:.1g} in price, by the model's estimate",
+        "Numerical error": f"rms {record['numerical_error']:.1g} in price, estimated with a margin",
     }
     if checked := record.get("verification"):
         found["Truth solver"] = (

@@ -91,6 +91,6 @@ def _under_other_weights(fit: Fit) -> dict[str, Floats]:
         if weighting != fit.weighting and (weighting != "spread" or objective.quotes.has_spreads):
             scales = price_scales(weighting, objective.market, objective.quotes, fit.level)
             other = replace(objective, scales=scales)
-            step = other.minimise(rest, other.outlier_scale(rest), 1e-3)[0]
+            step = other.minimise(rest, other.outlier_scale(rest), 1e-3)
             found[weighting] = other.market.moved(other.whole(step)).parameters
     return found

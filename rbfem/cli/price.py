@@ -81,7 +81,8 @@ def price(
     The exit status is 1 if any row could not be priced; its cause is in the column `error`.
     """
     from rbfem.pricing.api import joined, opened, read_options
-    from rbfem.pricing.pricer import Request, price_rows
+    from rbfem.pricing.pricer import price_rows
+    from rbfem.pricing.request import Request
     from rbfem.tables import read_table, write_table
 
     protect_inputs(output, table_path, model, params)

@@ -12,8 +12,8 @@ import numpy as np
 
 from rbfem.online.model import Model
 from rbfem.online.model_file import load_model
-from rbfem.pricing.pricer import Request, price_rows
-from rbfem.pricing.routing import EngineName
+from rbfem.pricing.pricer import price_rows
+from rbfem.pricing.request import EngineName, Request
 from rbfem.pricing.shipped import NAMES, shipped_model
 from rbfem.problem.arrays import Floats
 from rbfem.problem.contracts import BlackScholes, Heston, Option

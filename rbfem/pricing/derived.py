@@ -12,8 +12,8 @@ from rbfem.online.model import Model
 from rbfem.pricing import black_scholes
 from rbfem.pricing.api import Valuation, checked_rows, opened, raise_first_error, value
 from rbfem.pricing.coverage import MONEYNESS, model_limits
-from rbfem.pricing.pricer import Request, price_rows
-from rbfem.pricing.routing import EngineName
+from rbfem.pricing.pricer import price_rows
+from rbfem.pricing.request import EngineName, Request
 from rbfem.pricing.shipped import shipped_model
 from rbfem.problem.arrays import Floats, Ints
 from rbfem.problem.contracts import BlackScholes, Heston, Option

@@ -14,8 +14,10 @@ from rbfem.pricing.ceiling import apply_ceiling
 from rbfem.pricing.closed_form import european
 from rbfem.pricing.coverage import is_controlled, model_limits
 from rbfem.pricing.far_field import pulled_in, pushed_out
+from rbfem.pricing.probe import LARGEST_MISS, PROBES, in_fringe, probes
 from rbfem.pricing.readout import Readout
 from rbfem.problem.arrays import Floats
+from rbfem.problem.box import describe_point
 
 _SHUFFLER = random.Random(0)
 
@@ -23,6 +25,7 @@ _SHUFFLER = random.Random(0)
 class ReducedEngine:
     name = "reduced"
     threaded = True
+    probed = True
 
     def __init__(self, model: Model) -> None:
         self.model = model
@@ -73,7 +76,31 @@ class ReducedEngine:
             result.errors += scales * self.model.errors(*features)
         if readout.batch is not batch:
             result = pushed_out(batch, readout.batch, result)
+        if self.probed and batch.is_heston and is_controlled(self.model):
+            self._probe(batch, result)
         return result
+
+    def twin_misses(self, markets: Batch) -> Floats:
+        """For each of these distinct markets, the twin's largest error at the probes."""
+        readout = self.readout(probes(self.model, markets))
+        states, _, failures = self.read(readout)
+        twin = readout.units * (states[1] + readout.space.apply(self.model.system.offset))
+        misses = np.abs(twin - european(readout.batch)[0][0]).reshape(-1, PROBES).max(axis=1)
+        misses[list(failures)] = np.inf
+        return misses
+
+    def _probe(self, batch: Batch, result: Evaluation) -> None:
+        starts = batch.group_starts
+        groups = in_fringe(batch)[starts[:-1]].nonzero()[0]
+        if not len(groups):
+            return
+        for group, miss in zip(groups, self.twin_misses(batch.take(starts[groups])), strict=True):
+            start, stop = starts[group : group + 2]
+            result.errors[start:stop] += miss * batch["strike"][start:stop]
+            if not miss <= LARGEST_MISS:
+                names = self.model.system.names
+                point = describe_point(names, batch.columns(names, starts[[group]])[0])
+                result.fail(start, stop, f"the model is not accurate enough for {point}")
 
     def unjudged(self, readout: Readout) -> tuple[Evaluation, Floats, tuple[Floats, Floats]]:
         """Prices, and the scales and features by which the model's table gives their errors."""

@@ -6,16 +6,14 @@ import itertools
 import os
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 
 import numpy as np
 
-from rbfem.online.model import Model
 from rbfem.pricing.batch import Batch, Engine
 from rbfem.pricing.greeks import GREEKS, greeks
-from rbfem.pricing.routing import EngineName, Part, Router
+from rbfem.pricing.request import Request
+from rbfem.pricing.routing import Part, Router
 from rbfem.problem.arrays import Floats
-from rbfem.problem.errors import InputError
 from rbfem.problem.progress import Progress, silent
 from rbfem.tables import OptionRows
 
@@ -24,20 +22,6 @@ _CHUNK_ROWS, _CHUNK_SOLVES = 16_384, 256
 _FEWEST_SOLVES_FOR_THREADS = 8
 
 _Outcome = tuple[list[Floats], dict[int, str]]
-
-
-@dataclass(frozen=True)
-class Request:
-    model: Model | None = None
-    engine: EngineName = "auto"
-    greeks: bool = False
-    bound: bool = False
-    distributed: bool = False
-    """Whether all MPI ranks make this call, and share the truth engine's meshes."""
-
-    def __post_init__(self) -> None:
-        if self.engine not in ("auto", "reduced", "truth"):
-            raise InputError(f"engine must be auto, reduced or truth, not {self.engine!r}")
 
 
 def price_rows(
@@ -53,13 +37,13 @@ def price_rows(
     )
     numbers = np.full((len(names), options.size), np.nan)
     engines, causes = np.full((2, options.size), "", dtype=object)
-    router = Router(options, errors, request.model, request.engine, request.distributed)
+    router = Router(options, errors, request)
     done = 0
     for engine, part in router.jobs():
         for chunk, (columns, failures) in _run(engine, part, request):
             numbers[:, chunk.rows], engines[chunk.rows] = columns, engine.name
             errors.update({int(chunk.rows[row]): cause for row, cause in failures.items()})
-            done += len(chunk.rows)
+            done += len(chunk.rows) - len(failures)
             progress("pricing", done, options.size)
     progress("pricing", options.size, options.size)
     for row, cause in errors.items():

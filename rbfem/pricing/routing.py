@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,13 +13,12 @@ from rbfem.pricing.batch import Batch, Engine
 from rbfem.pricing.closed_form import ClosedForm, has_closed_premium, is_settled
 from rbfem.pricing.coverage import market_columns, refusals
 from rbfem.pricing.model_engine import ReducedEngine
+from rbfem.pricing.request import Request
 from rbfem.pricing.shipped import shipped_model
 from rbfem.problem.arrays import Bools, Ints
 from rbfem.problem.contracts import BLACK_SCHOLES_COLUMNS, HESTON_COLUMNS
 from rbfem.problem.errors import InputError, MissingOfflineStack
 from rbfem.tables import OptionRows
-
-EngineName = Literal["auto", "reduced", "truth"]
 
 # Sorting and routing copy the rows, so a huge table goes through them in slabs.
 _SLAB_ROWS = 2**17
@@ -43,17 +42,19 @@ class Part(NamedTuple):
 
 @dataclass
 class Router:
-    """Yields jobs, and enters the rows that no engine takes in `errors`."""
+    """Yields jobs, and enters the rows that no engine takes in `errors`.
+
+    The caller enters a job's failures there before it asks for the next job.
+    """
 
     options: OptionRows
     errors: dict[int, str]
-    model: Model | None
-    engine: EngineName
-    distributed: bool = False
+    request: Request
 
     def jobs(self) -> Iterator[tuple[Engine, Part]]:
+        model = self.request.model
         for part in self._markets():
-            yield from self._with_model(self.model, part) if self.model else self._default(part)
+            yield from self._with_model(model, part) if model else self._default(part)
 
     def _markets(self) -> Iterator[Part]:
         """The valid rows, by market model and in solving order."""
@@ -89,8 +90,8 @@ class Router:
         return Part(slab.start + order, batch.take(order)) if len(order) else None
 
     def _market_of_rows(self, valid: Bools) -> Sequence[tuple[Sequence[str], Bools]]:
-        if self.model:
-            return [(market_columns(self.model), valid)]
+        if self.request.model:
+            return [(market_columns(self.request.model), valid)]
         values = self.options.values
         heston_only = [values[name] for name in HESTON_COLUMNS[:-2] if name in values]
         if "sigma" not in values:
@@ -110,9 +111,9 @@ class Router:
         ]
 
     def _with_model(self, model: Model, part: Part) -> Iterator[tuple[Engine, Part]]:
-        covered, _, causes = _coverage(model, part)
+        covered, causes = _coverage(model, part)
         self.errors.update(causes)
-        if covered and self.engine == "truth":
+        if covered and self.request.engine == "truth":
             from rbfem.pricing.truth_engine import ModelTruth
 
             yield ModelTruth(model), covered
@@ -120,15 +121,15 @@ class Router:
             yield ReducedEngine(model), covered
 
     def _default(self, part: Part) -> Iterator[tuple[Engine, Part]]:
-        closed = (is_settled if self.engine == "truth" else has_closed_premium)(part.batch)
+        closed = (is_settled if self.request.engine == "truth" else has_closed_premium)(part.batch)
         known, rest = part.split(closed)
         if known:
             yield ClosedForm(), known
-        if rest and self.engine == "truth":
+        if rest and self.request.engine == "truth":
             from rbfem.pricing.truth_engine import MarketTruth
 
             for style in filter(None, rest.split(rest.batch.is_american)):
-                yield MarketTruth(distributed=self.distributed), style
+                yield MarketTruth(self.request.distributed, self.request.refine), style
         elif rest:
             for kind, rows in zip(("call", "put"), rest.split(rest.batch.is_call), strict=True):
                 if rows:
@@ -137,26 +138,29 @@ class Router:
                     )
 
     def _shipped(self, name: str, part: Part) -> Iterator[tuple[Engine, Part]]:
-        model = shipped_model(name)
-        covered, outside, causes = _coverage(model, part)
+        """The truth engine takes what the model does not cover, or fails to price."""
+        model, known = shipped_model(name), len(self.errors)
+        covered, causes = _coverage(model, part)
+        self.errors.update(causes)
         if covered:
             yield ReducedEngine(model), covered
-        if outside and self.engine == "reduced":
-            self.errors.update(causes)
-        elif outside:
-            try:
-                from rbfem.pricing.truth_engine import MarketTruth
-            except MissingOfflineStack as error:
-                self.errors.update({row: f"{cause}; {error}" for row, cause in causes.items()})
-            else:
-                yield MarketTruth(distributed=self.distributed), outside
+        if self.request.engine == "reduced" or len(self.errors) == known:
+            return
+        left = part.take(np.array([row in self.errors for row in part.rows.tolist()]))
+        causes = {row: self.errors.pop(row) for row in left.rows.tolist()}
+        try:
+            from rbfem.pricing.truth_engine import MarketTruth
+        except MissingOfflineStack as error:
+            self.errors.update({row: f"{cause}; {error}" for row, cause in causes.items()})
+        else:
+            yield MarketTruth(self.request.distributed, self.request.refine), left
 
 
-def _coverage(model: Model, part: Part) -> tuple[Part | None, Part | None, dict[int, str]]:
-    """The rows inside the model's range, those outside, and the causes by row of the table."""
+def _coverage(model: Model, part: Part) -> tuple[Part | None, dict[int, str]]:
+    """The rows inside the model's range, and the causes for the others by row of the table."""
     causes = refusals(model, part.batch)
     if not causes:
-        return part, None, {}
+        return part, {}
     inside = np.ones(len(part.rows), dtype=bool)
     inside[list(causes)] = False
-    return *part.split(inside), {int(part.rows[row]): cause for row, cause in causes.items()}
+    return part.split(inside)[0], {int(part.rows[row]): cause for row, cause in causes.items()}

@@ -34,7 +34,7 @@ class MarketTruth:
     name = "truth"
     threaded = False
 
-    def __init__(self, *, distributed: bool = False, refine: bool = True) -> None:
+    def __init__(self, distributed: bool = False, refine: bool = True) -> None:
         """Without `refine` it stops at the first two meshes, whatever their distance."""
         self._refine = refine
         self._comm = MPI.COMM_WORLD if distributed else MPI.COMM_SELF
@@ -102,6 +102,7 @@ class ModelTruth(ReducedEngine):
 
     name = "truth"
     threaded = False
+    probed = False
 
     @classmethod
     def refined(cls, model: Model) -> ModelTruth:

@@ -1,0 +1,47 @@
+"""Checks a Heston model at run time, in the fringes of its box, where it was trained thinly.
+
+The reduced European twin has a closed form. Where it misses that, the American price is off too.
+"""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from rbfem.online.model import Model
+from rbfem.pricing.batch import Batch
+from rbfem.pricing.coverage import model_limits
+from rbfem.problem.arrays import Bools, Floats
+
+LARGEST_MISS = 1.5e-3
+"""In units of the strike. Beyond it the model gives no price."""
+
+# Shares of the range of v0 and of the longest maturity, and spots over the strike.
+_POINTS = np.array(
+    list(itertools.product((0.01, 0.3, 0.9), (0.1, 0.4, 1.0), (0.6, 0.8, 1.0, 1.25, 1.6)))
+).T
+PROBES = _POINTS.shape[1]
+
+
+def in_fringe(batch: Batch) -> Bools:
+    """Neither a textbook market nor well among those of stocks."""
+    least, most = core_xi(batch["kappa"])
+    return (batch["xi"] < least) | (batch["xi"] > most)
+
+
+def core_xi(kappa: Floats) -> tuple[Floats, Floats]:
+    """The range of ξ outside which a market is in the fringe."""
+    return kappa / 8 * (kappa > 5), np.maximum(kappa / 2.5, 1)
+
+
+def probes(model: Model, markets: Batch) -> Batch:
+    """`PROBES` options with unit strike for each row. They depend on its parameters alone."""
+    variance, maturity, spot = np.tile(_POINTS, len(markets))
+    low, high = model_limits(model, "v0")
+    return markets.take(np.arange(len(markets)).repeat(PROBES)).replaced(
+        spot=spot,
+        strike=1.0,
+        maturity=maturity * model.system.time.horizon,
+        v0=low + variance * (high - low),
+    )

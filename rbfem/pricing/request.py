@@ -1,0 +1,27 @@
+"""What a caller asks of the engines."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal
+
+from rbfem.online.model import Model
+from rbfem.problem.errors import InputError
+
+EngineName = Literal["auto", "reduced", "truth"]
+
+
+@dataclass(frozen=True)
+class Request:
+    model: Model | None = None
+    engine: EngineName = "auto"
+    greeks: bool = False
+    bound: bool = False
+    distributed: bool = False
+    """Whether all MPI ranks make this call, and share the truth engine's meshes."""
+    refine: bool = True
+    """False stops the truth engine at its first two meshes."""
+
+    def __post_init__(self) -> None:
+        if self.engine not in ("auto", "reduced", "truth"):
+            raise InputError(f"engine must be auto, reduced or truth, not {self.engine!r}")
