@@ -18,6 +18,7 @@ EXAMPLES = {
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_example_gives_finite_numbers(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    (tmp_path / "demos").symlink_to(ROOT / "demos")
     variables = {}
     exec(EXAMPLES[name], variables)
     arrays = [each for each in variables.values() if isinstance(each, np.ndarray)]

@@ -83,8 +83,8 @@ def speed(name: str, path: Path) -> None:
     once = time.perf_counter() - start
     worst = max(abs(found[each] / market[each] - 1) for each in PARAMETERS)
     print(
-        f"| {name} | {found['quotes_used']} | {worst:.1%} | {found['seconds']:.2f} s | {warm:.2f} s "
-        f"| {whole:.1f} s | {spy.call_count} × {once:.2f} s "
+        f"| {name} | {found['quotes_used']} | {worst:.1%} | {found['seconds']:.2f} s "
+        f"| {warm:.2f} s | {whole:.1f} s | {spy.call_count} × {once:.2f} s "
         f"| {spy.call_count * once / found['seconds']:,.0f}× |",
         flush=True,
     )

@@ -25,7 +25,7 @@ class Carry:
         self._chain = chain
         self.pairs = parity_pairs(chain.quotes.take(chain.kept), chain.spot)
         self.has_pairs = len(self.pairs) >= 2 * _FEWEST_PAIRS
-        self._spot_is_corrected = False
+        self._spot_is_corrected, self._last_rate_change = False, 0.0
         self._free: Implied | None = None
         self._used: Implied | None = None
 
@@ -52,6 +52,7 @@ class Carry:
         """A first estimate, with the premiums of a market that is not yet fitted."""
         for _ in range(2 * self.has_pairs):
             market = self.update(market, rough_premium(market, self.pairs))
+            self._last_rate_change = 0.0
         return market
 
     def update(self, market: Market, premiums: Floats) -> Market:
@@ -67,7 +68,18 @@ class Carry:
             self._used = implied_carry(*known, spot=False, rate=rate, by_expiry=by_expiry)
         if chain.r is not None and chain.q is not None:
             return replace(market, spot=self._used.market.spot)
-        return self._used.market
+        return self._hastened(market, self._used.market) if rate else self._used.market
+
+    def _hastened(self, old: Market, new: Market) -> Market:
+        """Premiums and rate chase each other geometrically, so sum the series (Aitken's method)."""
+        change, before = float(new.r[0] - old.r[0]), self._last_rate_change
+        self._last_rate_change = change
+        if not (before and 0.3 < change / before < 0.9):
+            return new
+        self._last_rate_change, extra = 0.0, change * change / (before - change)
+        extra = max(extra, -float(new.r[0]))
+        # The yields follow the rate as they did, which keeps the forwards.
+        return replace(new, r=new.r + extra, q=new.q + extra * np.median(new.q - old.q) / change)
 
     def _spot_is_off(self, least: float) -> bool:
         assert self._free

@@ -31,6 +31,8 @@ _STEPS_BETWEEN_SLOPES, _FIRST_RADIUS = 5, 15.0
 # The premium has settled once it moves this little in the mean square, in units of the spot,
 # or by this share of the misfit.
 _SETTLED, _SETTLED_SHARE = 2e-6, 0.01
+# The carry may move this many times as much, which is still far inside its standard error.
+_CARRY_SLACK = 5
 
 
 @dataclass(frozen=True)
@@ -156,7 +158,7 @@ def _refine(
         if length > 0.99 * radius:
             radius *= 2
             continue
-        if not (settled := max(surprise, carry_change) < enough):
+        if not (settled := max(surprise, carry_change / _CARRY_SLACK) < enough):
             continue
         if premiums.is_current(market, count, 2 * enough):
             break

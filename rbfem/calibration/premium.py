@@ -28,6 +28,7 @@ _SCALED = np.array([name != "rho" for name in HESTON_COLUMNS])
 _UNITS = np.array([0, 0, 0, 0, 1, 0.01, 0.01])
 # A premium moves by about its own size over a distance of one, so this near is as good as inside.
 _NEAR = 0.02
+_NEGLIGIBLE = 1e-6
 _REDUCED = Request(engine="reduced")
 
 
@@ -103,27 +104,41 @@ def rough_premium(market: Market, quotes: Quotes) -> Floats:
     return np.nan_to_num(prices - closed)
 
 
+def _is_worth_solving(market: Market, quotes: Quotes) -> Bools:
+    """Exercising a call earns at most (qS − rK)₊ a year: q calls struck at rK / q."""
+    r, q = market.carry(quotes)
+    earned, paid = np.where(quotes.is_call, q, r), np.where(quotes.is_call, r, q)
+    worth = quotes.is_american & (earned > np.minimum(paid, 0))
+    rows = np.flatnonzero(worth & quotes.is_call & (q > 0) & (r > q))
+    calls = quotes.take(rows)
+    calls = replace(calls, strike=calls.strike * np.minimum(r[rows] / q[rows], 100))
+    most = q[rows] * calls.maturity * np.exp(r[rows] * calls.maturity) * market.european(calls)
+    worth[rows] = ~(most < _NEGLIGIBLE * market.spot)
+    return worth
+
+
 def reduced_premium(market: Market, quotes: Quotes, cautious: bool) -> Premium:
     """If `cautious`, the fringe of the shipped box counts as outside it."""
+    premiums, errors = np.zeros((2, len(quotes)))
+    worth = _is_worth_solving(market, quotes)
+    quotes = quotes.take(worth)
+    if not len(quotes):
+        return Premium(premiums, errors, worth)
     laws, maturities, distances = _nearest_covered(market, cautious)
     at = market.expiries(quotes)
     columns = _heston_columns(laws[at], maturities[at])
-    prices, closed, errors = _prices(quotes, market.spot, columns, _REDUCED)
+    prices, closed, errors[worth] = _prices(quotes, market.spot, columns, _REDUCED)
     values = prices - closed
     if distances.max() > 1e-9:
         # Near exercise it is the price that carries over to another market, and not the premium.
         own, payoff = market.european(quotes), quotes.intrinsic(market.spot)
         held = values / (values + np.maximum(prices - payoff, 0) + 1e-12 * market.spot)
         values = np.maximum(values + held * (closed - own), np.maximum(payoff - own, 0))
-    r, q = market.carry(quotes)
-    earned, paid = np.where(quotes.is_call, q, r), np.where(quotes.is_call, r, q)
-    matters = quotes.is_american & (earned > np.minimum(paid, 0))
-    outside = matters & ((distances[at] > _NEAR) | np.isnan(values))
-    errors += np.minimum(distances[at], 1) * np.abs(values)
+    premiums[worth], outside = values, worth.copy()
+    errors[worth] += np.minimum(distances[at], 1) * values
+    outside[worth] = (distances[at] > _NEAR) | np.isnan(values)
     failed = bool(np.isnan(values).any())
-    return Premium(
-        np.nan_to_num(values) * matters, np.nan_to_num(errors) * matters, outside, failed
-    )
+    return Premium(np.nan_to_num(premiums), np.nan_to_num(errors), outside, failed)
 
 
 def solved_premium(

@@ -176,7 +176,7 @@ def european(
     weights = np.empty((_MAX_PANELS, integrals.size, ORDER), np.complex128)
 
     built_law, built_tolerance = (math.nan, 0.0, 0.0, 0.0, 0.0, 0.0), 0.0
-    count, error = np.int64(0), 0.0
+    count, error, integrated = np.int64(0), 0.0, math.nan
     for i in range(n):
         time = maturity[i]
         law = (time, v0[i], kappa[i], theta[i], xi[i], rho[i])
@@ -193,8 +193,10 @@ def european(
             tolerance = _TOLERANCE if scale < strike[i] else 1e-4 * _TOLERANCE
             if law != built_law or tolerance != built_tolerance:
                 count, error = _build_panels(law, tolerance, greeks, values, panels, weights)
-                built_law, built_tolerance = law, tolerance
-            _integrate(math.log(asset / cash), count, panels, weights, bessel, integrals)
+                built_law, built_tolerance, integrated = law, tolerance, math.nan
+            if asset / cash != integrated:  # A put and a call share their integrals.
+                integrated = asset / cash
+                _integrate(math.log(integrated), count, panels, weights, bessel, integrals)
 
             deviation = math.sqrt(variance + _SMOOTHING)
             price, by_asset, _, by_deviation = black(is_call[i], asset, cash, deviation)
