@@ -28,3 +28,8 @@ def test_paper_demo(demo):
     assert serial["largest difference from the truth"] < 1e-3 * expected["strike"]
     assert serial["price"] == pytest.approx(expected["price"], abs=serial["error estimate"])
     assert serial["error estimate"] < 10 * abs(serial["price"] - expected["price"])
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_cev_demo_is_within_a_cent_of_the_closed_form(ranks):
+    assert printed("cev", ranks)["largest difference from the closed form"] < 0.01

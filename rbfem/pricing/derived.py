@@ -73,7 +73,7 @@ def boundaries(rows: OptionRows, request: Request) -> Floats:
     prices = _prices(rows, repeated, request, spot=spots.ravel()).reshape(spots.shape)
     roots = np.sqrt(np.maximum(prices - sign * (spots - strike), 0) / np.maximum(spots, strike))
 
-    r, q = rows.values["r"], rows.values.get("q", np.zeros(rows.size))
+    r, q = (rows.values.get(name, np.zeros(rows.size)) for name in ("r", "q"))
     earned, paid = np.where(rows.is_call, q, r), np.where(rows.is_call, r, q)
     stakes = np.maximum(earned, earned - paid) * rows.values["maturity"]
     found = np.full(rows.size, np.nan)

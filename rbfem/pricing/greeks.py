@@ -15,6 +15,7 @@ from rbfem.problem.arrays import Floats
 GREEKS = ("delta", "gamma", "vega", "time_decay", "rate_sensitivity")
 
 _RELATIVE_STEP = 0.02
+_USUAL_VARIANCE = 0.1
 
 
 def _premium(result: Evaluation) -> Floats:
@@ -44,8 +45,10 @@ def greeks(engine: Engine, batch: Batch, result: Evaluation) -> Floats:
     """One row for each of `GREEKS`. `result` is the engine's evaluation of the batch."""
     spot, strike, maturity = batch.data[:3]
     volatility = "v0" if batch.is_heston else "sigma"
-    level = batch[volatility]
-    variance = level if batch.is_heston else level**2
+    # A market model of the user's own may lack these two, and then their Greeks.
+    absent = np.full(len(batch), np.nan)
+    level, r = (batch[name] if name in batch.names else absent for name in (volatility, "r"))
+    variance = np.nan_to_num(level if batch.is_heston else level**2, nan=_USUAL_VARIANCE)
 
     step = spot * np.clip(0.12 * np.sqrt(variance * maturity), 0.002, 0.02)
     step = np.maximum(step, engine.resolution(batch))
@@ -53,10 +56,10 @@ def greeks(engine: Engine, batch: Batch, result: Evaluation) -> Floats:
     centre = np.clip(spot, least + step, most - step)
     times = _around(engine, "maturity", maturity, _RELATIVE_STEP * maturity + 1e-6)
     levels = _around(engine, volatility, level, _RELATIVE_STEP * level + 1e-6)
-    rates = _around(engine, "r", batch["r"], np.clip(np.abs(batch["r"]) / 2, 2e-4, 2e-3))
+    rates = _around(engine, "r", r, np.clip(np.abs(r) / 2, 2e-4, 2e-3))
     changes = [{"spot": centre + shift * step} for shift in (-1, 0, 1)]
     for name, pair in (("maturity", times), (volatility, levels), ("r", rates)):
-        changes += [{name: each} for each in pair]
+        changes += [{name: each} if name in batch.names else {} for each in pair]
     down, middle, up, *others = _premiums(engine, batch, changes)
     by_time, by_level, by_rate = np.reshape(others, (3, 2, -1))
 
@@ -70,9 +73,9 @@ def greeks(engine: Engine, batch: Batch, result: Evaluation) -> Floats:
             _slope(by_rate, *rates),
         ]
     )
-    # A premium that is certain does not carry over to a positive volatility.
-    values[2, is_settled(batch)] = 0
     if result.european is not None:
+        # A premium that is certain does not carry over to a positive volatility.
+        values[2, is_settled(batch)] = 0
         values += european(batch, greeks=True)[0][1:]
     # Well inside the exercise region the payoff's own Greeks are exact.
     sign = 2 * batch["call"] - 1
@@ -86,4 +89,5 @@ def greeks(engine: Engine, batch: Batch, result: Evaluation) -> Floats:
     limit = np.exp(np.maximum(-batch["q"], 0) * maturity)
     values[0] = sign * np.clip(sign * values[0], 0, limit)
     values[1] = np.maximum(values[1], 0)
+    values[2, np.isnan(level)] = values[4, np.isnan(r)] = np.nan
     return values

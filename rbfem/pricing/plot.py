@@ -12,7 +12,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from rbfem.pricing.derived import boundaries
-from rbfem.pricing.pricer import Request
+from rbfem.pricing.request import Request
 from rbfem.problem.arrays import Floats, Ints
 from rbfem.problem.errors import InputError
 from rbfem.problem.files import atomic_write

@@ -12,7 +12,7 @@ from rbfem.problem.grid import Grid
 _WINGS = 0.15, 0.02
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Chart:
     """Maps spot, strike and variance to a point, and the value there to a price.
 

@@ -28,7 +28,7 @@ class MovingBoundary:
     values: Callable[[Floats, float, float], Floats]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class WeakForm:
     """(u', φ) + Σ θ_q a_q(u, φ) = Σ φ_p f_p(φ) for the time value u = price − payoff.
 

@@ -37,5 +37,5 @@ def weak_form(setting: Setting) -> WeakForm:
         inner_product=mass + diffusion,
         payoff=payoff,
         dirichlet=lambda x: setting.at_end(x, 0, "low") | setting.at_end(x, 0, "high"),
-        chart=Chart("spot", STRIKE, smooth=False),
+        chart=Chart(coordinate="spot", strike=STRIKE, smooth=False),
     )
