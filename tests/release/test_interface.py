@@ -1,0 +1,121 @@
+"""The released interface. Add to these lists when it grows; never remove or change an entry."""
+
+import dataclasses
+import inspect
+import json
+from pathlib import Path
+
+import pytest
+
+import rbfem
+import rbfem.forms
+from rbfem.cli import command
+from tests.support import QUOTES
+
+_ENGINE = "model=None, engine='auto'"
+SIGNATURES = {
+    "BlackScholes": "*, spot, r, q=0.0, sigma",
+    "Heston": "*, spot, r, q=0.0, v0, kappa, theta, xi, rho",
+    "Option": "*, type, style, strike, maturity",
+    "calibrate": "quotes, *, spot=None, r=None, q=None, date=None, type=None, style=None, "
+    "min_days=None, max_days=1095, min_moneyness=0.5, max_moneyness=2.0, max_spread=0.5, "
+    "weights=None, fix=None, limits=None, verify=False, progress=None",
+    "exercise_boundary": f"option, market, *, {_ENGINE}",
+    "implied_volatility": "option, price, *, spot, r, q=0.0",
+    "load_model": "path",
+    "price": f"table, *, {_ENGINE}, greeks=False, bound=False, date=None",
+    "price_surface": f"option, market, *, {_ENGINE}, greeks=False",
+    "solve_reduced": "model, parameters",
+    "solve_truth": "spec, parameters, *, mesh=None",
+    "train": "spec, output=None, *, snapshots=None, progress=None",
+    "value": f"option, market, *, {_ENGINE}, greeks=False, bound=False",
+    "forms.Chart": "*, coordinate='log_moneyness', strike=1.0, mirrored=False, any_strike=True, "
+    "smooth=True",
+    "forms.Setting.parameters": "self, names",
+    "forms.Setting.require": "self, *, dimension, contracts=()",
+    "forms.Setting.at_end": "self, x, axis, end",
+    "forms.Setting.interpolate": "self, values",
+    "forms.Setting.lift": "self, operator, payoff",
+    "Calibration.market": "self, maturity",
+    "Calibration.to_dict": "self",
+    "Calibration.write_report": "self, path",
+}
+_GREEKS = "delta gamma vega time_decay rate_sensitivity"
+ATTRIBUTES = {
+    "Calibration": "v0 kappa theta xi rho spot rmse quotes_used seconds warnings",
+    "InputError": "args",
+    "Model": "",
+    "RbfemError": "args",
+    "Solution": "points times values multipliers",
+    "Valuation": f"price error_estimate engine bound {_GREEKS}",
+    "forms.Setting": "u phi x space",
+    "forms.WeakForm": "mass operator load inner_product payoff dirichlet chart",
+}
+_MARKET = "--type --style --spot --rate --r --dividend-yield --q --date"
+FLAGS = {
+    "price": f"{_MARKET} --model --params --engine --greeks --bound --plot -o --output --strike "
+    "--maturity --sigma --v0 --kappa --theta --xi --rho",
+    "calibrate": f"{_MARKET} --min-days --max-days --min-moneyness --max-moneyness --max-spread "
+    "--weights --fix --limit --verify --json --report",
+    "train": "-o --output --snapshots",
+    "info": "",
+    "study": "--full -o --output",
+}
+STUDIES = (
+    "european-2 european-3 european-5 american-heston american-bs effectivity-heston "
+    "effectivity-bs refinement scaling paper"
+)
+
+
+def public(name):
+    found = rbfem
+    for part in name.split("."):
+        found = getattr(found, part)
+    return found
+
+
+def test_every_public_name_is_pinned():
+    names = {*rbfem.__all__, *(f"forms.{name}" for name in rbfem.forms.__all__)}
+    assert names <= {*SIGNATURES, *ATTRIBUTES}
+
+
+@pytest.mark.parametrize("name", SIGNATURES)
+def test_signature(name):
+    parameters = inspect.signature(public(name)).parameters.values()
+    bare = inspect.Signature([each.replace(annotation=each.empty) for each in parameters])
+    assert str(bare) == f"({SIGNATURES[name]})"
+
+
+@pytest.mark.parametrize("name", ATTRIBUTES)
+def test_attributes(name):
+    kind = public(name)
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    assert set(ATTRIBUTES[name].split()) <= {*dir(kind), *(each.name for each in fields)}
+
+
+def test_errors_can_be_caught_as_before():
+    assert issubclass(rbfem.InputError, rbfem.RbfemError) and issubclass(
+        rbfem.InputError, ValueError
+    )
+
+
+def test_commands_and_flags():
+    found = {
+        name: {flag for each in sub.params for flag in each.opts if flag.startswith("-")}
+        for name, sub in command.commands.items()
+    }
+    assert found == {name: set(flags.split()) for name, flags in FLAGS.items()}
+    assert set(command.commands["study"].params[0].type.choices) == set(STUDIES.split())
+
+
+def test_result_columns():
+    table = {"type": "put", "style": "american", "spot": 1, "strike": 1, "maturity": 1, "r": 0.03}
+    table["sigma"] = 0.2
+    added = list(rbfem.price(table, greeks=True, bound=True))[len(table) :]
+    assert added == f"price engine error_estimate bound {_GREEKS} error".split()
+
+
+def test_a_fit_has_the_keys_that_it_had():
+    old = json.loads((Path(__file__).with_name("format_1") / "fit.json").read_text("utf-8"))
+    new = rbfem.calibrate(QUOTES / "plain.csv").to_dict()
+    assert set(old) <= set(new) and set(old["expiries"][0]) <= set(new["expiries"][0])
