@@ -1,6 +1,6 @@
 """European and American option prices from certified reduced basis methods.
 
-The names in `__all__` are the public interface. Everything in the subpackages may change.
+The names in `__all__`, here and in `rbfem.forms`, are the public interface. All else may change.
 """
 
 import importlib
