@@ -61,16 +61,16 @@ def heston_table(
 
 def judged(tables: list[pd.DataFrame]) -> pd.DataFrame:
     def judge(table: pd.DataFrame) -> pd.DataFrame:
-        def compute() -> list[np.ndarray]:
+        def compute() -> np.ndarray:
             if "sigma" in table:
                 prices = [peer.fixed_point_price(row) for row in table.to_dict("records")]
-                return [np.array(prices), np.zeros(len(table))]
+                return np.array([prices, np.zeros(len(table))])
             batch = Batch.of(
                 {**table, "call": table.type == "call", "american": True}, HESTON_COLUMNS
             )
             order = batch.order()
             truth = MarketTruth(refine=False).evaluate(batch.take(order))
-            return [truth.values[order.argsort()], truth.errors[order.argsort()]]
+            return np.array([truth.values, truth.errors])[:, order.argsort()]
 
         reference, uncertainty = cache.get(digest(table.to_csv()), compute)
         return table.assign(reference=reference, uncertainty=uncertainty)
@@ -82,6 +82,8 @@ def report(name: str, table: pd.DataFrame) -> None:
     if MPI.COMM_WORLD.rank:
         return
     result = rbfem.price(table, engine="reduced")
+    if refused := np.count_nonzero(result["error"]):
+        name += f" ({refused:,} left to the truth engine)"
     errors = np.abs(result["price"] - table.reference) / table.strike
     estimates, doubts = result["error_estimate"] / table.strike, table.uncertainty / table.strike
     # Below this, the error is the reference's own.
