@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfem.online.dense import add_combination, add_product, exchange, kernel
+from rbfem.online.compiled import kernel
+from rbfem.online.dense import add_combination, add_product, exchange
 from rbfem.online.lanes import WIDTH
 from rbfem.problem.arrays import Bools, Floats
 

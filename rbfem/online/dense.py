@@ -5,13 +5,10 @@ so that parameter sets can be solved side by side.
 """
 
 import numpy as np
-from numba import njit
 
+from rbfem.online.compiled import kernel
 from rbfem.online.lanes import WIDTH, add_scaled, load, store, zeros
 from rbfem.problem.arrays import Floats, Ints
-
-# Reordering sums lets loops vectorise. NaN and infinity must keep their meaning.
-kernel = njit(cache=True, nogil=True, fastmath={"contract", "reassoc"}, error_model="numpy")
 
 
 def padded(array: np.ndarray, axes: tuple[int, ...]) -> Floats:

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rbfem.online import complementarity
-from rbfem.online.dense import add_combination, exchange, kernel, product
+from rbfem.online.compiled import kernel
+from rbfem.online.dense import add_combination, exchange, product
 from rbfem.online.lanes import WIDTH, add_scaled, load, store, zeros
 from rbfem.problem.arrays import Bools, Floats, Ints
 from rbfem.problem.time_grid import Steps

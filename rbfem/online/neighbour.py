@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from rbfem.online.dense import kernel
+from rbfem.online.compiled import kernel
 from rbfem.online.operator_norms import NoBound, OperatorNorms, unpivoted_factors
 from rbfem.problem.arrays import Floats, Ints
 

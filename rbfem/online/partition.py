@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rbfem.online.dense import kernel
+from rbfem.online.compiled import kernel
 from rbfem.problem.arrays import Floats
 from rbfem.problem.coefficients import CoefficientTable
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbfem.online.dense import kernel
+from rbfem.online.compiled import kernel
 from rbfem.problem.arrays import Floats, Ints
 from rbfem.problem.grid import Grid
 from rbfem.problem.time_grid import TimeGrid

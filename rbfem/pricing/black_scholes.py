@@ -6,9 +6,9 @@ The array functions take contiguous one-dimensional arrays of equal length and d
 import math
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from rbfem.online.compiled import strict_kernel
 from rbfem.problem.arrays import Floats
 
 _ROOT_HALF = math.sqrt(0.5)
@@ -17,7 +17,7 @@ _ROOT_TWO_PI = math.sqrt(2 * math.pi)
 _ROUNDING = 4 * 2.0**-52
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@strict_kernel
 def black(
     is_call: bool, asset: float, cash: float, deviation: float
 ) -> tuple[float, float, float, float]:
@@ -39,7 +39,7 @@ def black(
     return price, by_asset, by_cash, asset * math.exp(-0.5 * d1 * d1) / _ROOT_TWO_PI
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@strict_kernel
 def price_and_greeks(
     is_call: bool, spot: float, strike: float, maturity: float, r: float, q: float, sigma: float
 ) -> tuple[float, float, float, float, float, float]:
@@ -63,7 +63,7 @@ def price_and_greeks(
     )
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@strict_kernel
 def european(
     is_call: NDArray[np.bool_],
     spot: Floats,
@@ -87,7 +87,7 @@ def european(
     return result
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@strict_kernel
 def _implied_deviation(is_call: bool, asset: float, cash: float, price: float) -> float:
     """Invert `black` by Newton's method on the log of the time value, inside a bracket."""
     intrinsic = max(0.0, asset - cash if is_call else cash - asset)
@@ -121,7 +121,7 @@ def _implied_deviation(is_call: bool, asset: float, cash: float, price: float) -
     return math.nan
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@strict_kernel
 def implied_volatility(
     is_call: NDArray[np.bool_],
     spot: Floats,

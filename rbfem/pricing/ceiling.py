@@ -5,7 +5,7 @@ Far from the strike they are tight, and there they remove what noise a reduced s
 
 import numpy as np
 
-from rbfem.online.dense import kernel
+from rbfem.online.compiled import kernel
 from rbfem.pricing.batch import Batch
 from rbfem.pricing.closed_form import european
 from rbfem.problem.arrays import Floats

@@ -7,9 +7,10 @@ If f = Σ c_k P_k, the integral is Σ 2 i^k c_k j_k(ω), with j_k the spherical 
 import math
 
 import numpy as np
-from numba import njit
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
+
+from rbfem.online.compiled import strict_kernel
 
 ORDER = 16
 NODES, _WEIGHTS = legendre.leggauss(ORDER)
@@ -34,7 +35,7 @@ _SERIES = np.array(
 )
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@strict_kernel
 def expand(values: NDArray[np.complex128], weights: NDArray[np.complex128]) -> float:
     """Fill `weights` from the `values` of f at `NODES`, and estimate ∫|f − its interpolant|."""
     for k in range(ORDER):
@@ -47,7 +48,7 @@ def expand(values: NDArray[np.complex128], weights: NDArray[np.complex128]) -> f
     return 0.5 * (abs(weights[ORDER - 2]) + abs(weights[ORDER - 1]))
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@strict_kernel
 def spherical_bessel(omega: float, out: NDArray[np.float64]) -> None:
     """Fill `out` with j_k(ω) for k < `ORDER`."""
     if abs(omega) > _SMALL_ARGUMENT:

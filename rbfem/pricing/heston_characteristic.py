@@ -2,20 +2,20 @@
 
 import math
 
-from numba import njit
+from rbfem.online.compiled import strict_kernel
 
 # maturity, v0, kappa, theta, xi, rho: all that the law of log(S_T / F) depends on.
 Law = tuple[float, float, float, float, float, float]
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@strict_kernel
 def memory(maturity: float, kappa: float) -> float:
     """Return ∫ exp(−κt) dt up to maturity: the time for which a shock to the variance lasts."""
     rate = kappa * maturity
     return maturity if rate < 1e-16 else -math.expm1(-rate) / kappa
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@strict_kernel
 def total_variance(law: Law) -> float:
     """Return the expected integral of the variance up to maturity."""
     maturity, v0, kappa, theta, _, _ = law
@@ -23,13 +23,13 @@ def total_variance(law: Law) -> float:
     return v0 * weight + theta * max(maturity - weight, 0.0)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@strict_kernel
 def _reciprocal(z: complex) -> complex:
     scale = 1.0 / (z.real * z.real + z.imag * z.imag)
     return complex(z.real * scale, -z.imag * scale)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@strict_kernel
 def _exp_and_complement(z: complex) -> tuple[complex, complex]:
     """Return exp(−z) and 1 − exp(−z), the latter accurate for small z too."""
     if z.real > 40.0:
@@ -40,7 +40,7 @@ def _exp_and_complement(z: complex) -> tuple[complex, complex]:
     return 1 - complement, complement
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@strict_kernel
 def _log1p_ratio(z: complex) -> complex:
     """Return log(1 + z) / z."""
     square = z.real * z.real + z.imag * z.imag
@@ -50,7 +50,7 @@ def _log1p_ratio(z: complex) -> complex:
     return log * _reciprocal(z)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@strict_kernel
 def exponent(u: float, law: Law) -> tuple[complex, complex, complex]:
     """Return log φ(u − i/2) and its derivatives in v0 and maturity, for real u.
 

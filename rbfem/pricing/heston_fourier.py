@@ -13,9 +13,9 @@ the cost does not grow with the number of oscillations.
 import math
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 
+from rbfem.online.compiled import strict_kernel
 from rbfem.pricing.black_scholes import black, price_and_greeks
 from rbfem.pricing.filon import NODES, ORDER, expand, spherical_bessel
 from rbfem.pricing.heston_characteristic import Law, exponent, memory, total_variance
@@ -36,7 +36,7 @@ _SMOOTHING = 1e-22
 _MAX_PANELS = 256
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@strict_kernel
 def _sample(
     law: Law, variance: float, centre: float, radius: float, greeks: bool, values: Complexes
 ) -> tuple[float, float, float]:
@@ -77,7 +77,7 @@ def _sample(
     return slope, size, 1e-14 * (1 + abs(last.imag)) * math.exp(first.real)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@strict_kernel
 def _build_panels(
     law: Law,
     tolerance: float,
@@ -127,7 +127,7 @@ def _build_panels(
     return 0, math.inf
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@strict_kernel
 def _integrate(
     x: float, count: int, panels: Floats, weights: Complexes, bessel: Floats, integrals: Floats
 ) -> None:
@@ -146,7 +146,7 @@ def _integrate(
             integrals[row] += radius * (cosine * real - sine * imag)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@strict_kernel
 def european(
     is_call: NDArray[np.bool_],
     spot: Floats,

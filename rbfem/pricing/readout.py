@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rbfem.online.dense import kernel
+from rbfem.online.compiled import kernel
 from rbfem.online.stencil import space_stencil, time_stencil
 from rbfem.pricing import closed_form
 from rbfem.pricing.batch import Batch
