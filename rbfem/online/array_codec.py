@@ -11,6 +11,7 @@ import numpy as np
 
 _TYPES = ("<f8", "<f4", "<i8", "|b1")
 _WHOLE_BITS = 27
+_LONGEST = 2**31
 _DIFFERENCES = (2, 2, 1)
 
 
@@ -43,9 +44,13 @@ def unpack_array(content: bytes) -> np.ndarray:
     start = content.index(b"\n") + 1
     header = json.loads(content[:start])
     kind, shape = np.dtype(_TYPES[_TYPES.index(header["type"])]), header["shape"]
+    if min(shape, default=0) < 0 or max(shape, default=0) > _LONGEST:
+        raise ValueError(f"an array cannot have the shape {shape}")
     planes = np.frombuffer(content, np.uint8, offset=start).reshape(kind.itemsize, -1)
     entries = np.stack(list(planes), axis=1)
     if "exponents" in header:
+        if kind != np.float32 or len(shape) != 2 or len(header["exponents"]) != shape[1]:
+            raise ValueError("an array's exponents do not fit it")
         folded = entries.view("<i4").reshape(shape[1], -1, header["line"])
         whole = (folded >> 1) ^ -(folded & 1)
         for axis in _DIFFERENCES:

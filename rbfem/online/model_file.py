@@ -11,12 +11,15 @@ import hashlib
 import io
 import json
 import lzma
+import math
 import re
+import struct
 import threading
 import types
 import typing
 import zipfile
 import zlib
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -25,6 +28,7 @@ from typing import Any, Literal
 import numpy as np
 
 from rbfem.online.array_codec import pack_array, unpack_array
+from rbfem.online.consistency import check_cell, check_model
 from rbfem.online.model import Model
 from rbfem.online.reduced import ReducedModel
 from rbfem.problem.errors import InputError
@@ -33,6 +37,9 @@ from rbfem.problem.schema import type_hints
 
 FORMAT_VERSION = 1
 MAX_UNPACKED_BYTES = 4 * 2**30
+_MAX_JSON_BYTES = 2**26
+# Of packed bytes. LZMA unpacks all that it is given, to at most 7,000 times as much.
+_PIECE = 2**15
 
 _HEADER = re.compile(rb"rbfem model (\d{1,9}) sha256:([0-9a-f]{64})\n")
 _DAMAGE = (
@@ -46,6 +53,8 @@ _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
     ArithmeticError,
+    OSError,
+    struct.error,
 )
 
 
@@ -77,25 +86,49 @@ def load_model(path: str | Path) -> Model:
             raise InputError(
                 f"it unpacks to {unpacked:,} bytes; the limit is {MAX_UNPACKED_BYTES:,}"
             )
-        fields = json.loads(archive.read("model.json"))
+        if archive.getinfo("model.json").file_size > _MAX_JSON_BYTES:
+            raise InputError(f"its model.json is past the limit of {_MAX_JSON_BYTES:,} bytes")
+        fields = json.loads(_member(archive, "model.json"))
+        # Otherwise the unpacked size would be no limit.
+        uses = Counter(_texts(fields))
+        if any(uses[name] > 1 for name in archive.namelist()):
+            raise InputError("it uses one array twice")
         stored_cells = fields["cells"]
         model = _decode(Model, fields | {"cells": []}, archive)
-        if len(stored_cells) != (model.partition.cell_count if model.partition else 1):
+        check_model(model)
+        if not isinstance(stored_cells, list) or len(stored_cells) != (
+            model.partition.cell_count if model.partition else 1
+        ):
             raise InputError("its cells do not fit its partition")
 
     def read_cell(index: int) -> ReducedModel:
         with _blaming(path):
             cell = _decode(ReducedModel, stored_cells[index], archive)
-            cell.check(model.system)
+            check_cell(cell, model.system)
         return cell
 
     return dataclasses.replace(model, cells=_OnDemand(read_cell, len(stored_cells)))
 
 
+def _member(archive: zipfile.ZipFile, name: str) -> bytes:
+    """Piece by piece, which stops at the size that the archive states, even if that is false."""
+    with archive.open(name) as member:
+        return b"".join(iter(lambda: member.read1(_PIECE), b""))  # type: ignore[attr-defined]
+
+
+def _texts(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _texts(item)
+
+
 @contextmanager
 def _blaming(path: str | Path) -> Iterator[None]:
     try:
-        yield
+        with np.errstate(all="ignore"):
+            yield
     except _DAMAGE as error:
         raise InputError(f"the model file {path} cannot be used: {error}") from None
 
@@ -162,11 +195,17 @@ def _decode(kind: Any, value: Any, archive: zipfile.ZipFile) -> Any:
         hints = type_hints(kind)
         return kind(**{name: _decode(hints[name], value[name], archive) for name in value})  # type: ignore[operator]
     if origin in (tuple, Sequence):
+        if not isinstance(value, list) or (kind == tuple[float, float] and len(value) != 2):
+            raise InputError(f"{value!r:.40} is not a list of the right length")
         return tuple(_decode(arguments[0], item, archive) for item in value)
     if origin is Mapping:
         return {name: _decode(arguments[1], item, archive) for name, item in value.items()}
     if origin is Literal:
         return arguments[arguments.index(value)]
     if kind in (bool, int, float, str):
+        if type(value) is not kind and (kind, type(value)) != (float, int):
+            raise InputError(f"{value!r:.40} is not of type {kind.__name__}")
+        if kind is float and not math.isfinite(value):
+            raise InputError("it holds a number that is not finite")
         return kind(value)
-    return unpack_array(archive.read(value))
+    return unpack_array(_member(archive, value))

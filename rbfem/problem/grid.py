@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Literal
 
 import numpy as np
@@ -13,8 +14,40 @@ from rbfem.problem.arrays import Floats, Ints
 from rbfem.problem.errors import InputError
 
 MAX_NODES = 20_000_000
+MAX_NODE_STEPS = 2_000_000_000
+"""A solve keeps every time step: 16 GB of states."""
+_FINEST, _FARTHEST = 1e-12, 1e12
 
 CellShape = Literal["interval", "triangle", "quadrilateral"]
+
+
+def require_size(nodes: int, steps: int = 1) -> None:
+    if nodes > MAX_NODES:
+        raise InputError(f"the mesh has {nodes:,} nodes; the limit is {MAX_NODES:,}")
+    if nodes * steps > MAX_NODE_STEPS:
+        raise InputError(
+            f"{nodes:,} nodes times {steps:,} time steps is past the limit of {MAX_NODE_STEPS:,}"
+        )
+
+
+def xdmf_nodes(path: Path) -> int:
+    """The nodes that an XDMF file declares, read without its arrays and checked for size."""
+    from xml.etree import ElementTree
+
+    part, nodes = "", 0
+    try:
+        with path.open("rb") as file:
+            for _, element in ElementTree.iterparse(file, ["start"]):
+                if element.tag == "DataItem" and part in ("Geometry", "Topology"):
+                    count = int(element.attrib["Dimensions"].split()[0])
+                    if part == "Geometry":
+                        require_size(nodes := max(nodes, count))
+                    elif count > 2 * MAX_NODES:
+                        raise ValueError(f"it has {count:,} cells; the limit is {2 * MAX_NODES:,}")
+                part = element.tag
+    except (OSError, ValueError, LookupError, ElementTree.ParseError) as error:
+        raise InputError(f"cannot read the mesh {path}: {error}") from None
+    return nodes
 
 
 @dataclass(frozen=True)
@@ -94,12 +127,16 @@ class Axis:
         low, high = self.range
         if not low < high:
             raise InputError(f"range must run upwards, not from {low:g} to {high:g}")
+        if max(-low, high) > _FARTHEST or high - low < _FINEST:
+            raise InputError(f"range must lie within ±{_FARTHEST:g}, and span {_FINEST:g} or more")
         if self.nodes < 4:
             raise InputError(f"an axis needs at least 4 nodes, not {self.nodes}")
         if self.anchor is not None and not low <= self.anchor <= high:
             raise InputError(f"anchor {self.anchor:g} is outside the range [{low:g}, {high:g}]")
-        if self.width is not None and not self.width > 0:
-            raise InputError(f"width must be positive, not {self.width:g}")
+        if self.width is not None and not _FINEST <= self.width <= _FARTHEST:
+            raise InputError(
+                f"width must be positive, from {_FINEST:g} to {_FARTHEST:g}, not {self.width:g}"
+            )
 
     def coordinates(self, refinement: int = 1) -> Floats:
         anchor = self.range[0] if self.anchor is None else self.anchor
@@ -133,11 +170,11 @@ class MeshDescription:
             raise InputError(f"refinement must be at least 1, not {self.refinement}")
         if self.degree not in (1, 2) or (self.degree == 2 and self.cell == "triangle"):
             raise InputError("degree must be 1, or 2 for intervals and quadrilaterals")
-        nodes = math.prod(
-            (axis.nodes - 1) * self.refinement * self.degree + 1 for axis in self.axis
-        )
-        if nodes > MAX_NODES:
-            raise InputError(f"the mesh has {nodes:,} nodes; the limit is {MAX_NODES:,}")
+        require_size(self.node_count)
+
+    @property
+    def node_count(self) -> int:
+        return math.prod((axis.nodes - 1) * self.refinement * self.degree + 1 for axis in self.axis)
 
     def grid(self) -> Grid:
         corners = Grid(self.cell, tuple(axis.coordinates(self.refinement) for axis in self.axis))
