@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from xml.etree import ElementTree
 
 import basix.ufl
 import numpy as np
@@ -13,7 +14,7 @@ from mpi4py import MPI
 from rbfem.problem.arrays import Ints
 from rbfem.problem.bundled import MESHES, locate
 from rbfem.problem.errors import InputError
-from rbfem.problem.grid import MAX_NODES, Grid, MeshDescription
+from rbfem.problem.grid import Grid, MeshDescription, xdmf_nodes
 from rbfem.problem.schema import read_toml
 
 
@@ -24,17 +25,15 @@ def load_grid(name: str | Path) -> Grid:
 
 
 def _read_xdmf(path: Path) -> Grid:
-    from xml.etree import ElementTree
-
+    xdmf_nodes(path)  # refuses a mesh that is too large
     try:
         grids = [each for each in ElementTree.parse(path).iter("Grid") if len(each.findall("*/*"))]
         meshes = [each for each in grids if each.find("Geometry") is not None]
         if not meshes:
             raise ValueError("it holds no mesh")
-        nodes = int(meshes[0].findall("Geometry/DataItem")[0].attrib["Dimensions"].split()[0])
-        if nodes > MAX_NODES:
-            raise ValueError(f"it has {nodes:,} nodes; the limit is {MAX_NODES:,}")
         inline = meshes[0].find("Geometry/DataItem[@Format='XML']") is not None
+        if inline:
+            _check_arrays(meshes[0])
         encoding = io.XDMFFile.Encoding.ASCII if inline else io.XDMFFile.Encoding.HDF5
         with io.XDMFFile(MPI.COMM_SELF, path, "r", encoding) as file:
             read = file.read_mesh(name=meshes[0].get("Name", ""))
@@ -43,6 +42,8 @@ def _read_xdmf(path: Path) -> Grid:
 
     cell, cells = read.topology.cell_name(), read.geometry.dofmaps[0].astype(np.int64)
     points = read.geometry.x[:, : read.topology.dim].copy()
+    if not np.isfinite(points).all():
+        raise InputError(f"the mesh {path} has coordinates that are not finite")
     if cell == "triangle" and cells.shape[1] == 3:
         return Grid("triangle", vertices=points, triangles=cells)
     if cell in ("interval", "quadrilateral"):
@@ -53,6 +54,23 @@ def _read_xdmf(path: Path) -> Grid:
         f"the mesh {path} must be of first-order intervals or triangles, or a tensor grid of "
         f"rectangles; it has {cell} cells with {cells.shape[1]} nodes"
     )
+
+
+def _check_arrays(grid: ElementTree.Element) -> None:
+    """DOLFINx trusts the sizes and the node numbers in a file, and crashes on wrong ones."""
+    arrays = []
+    for part in ("Geometry", "Topology"):
+        item = grid.findall(f"{part}/DataItem")[0]
+        if item.get("Format") != "XML":
+            return
+        shape = [int(each) for each in item.attrib["Dimensions"].split()]
+        entries = np.array((item.text or "").split(), float)
+        if len(entries) != np.prod(shape):
+            raise ValueError(f"its {part} has {len(entries):,} numbers for the dimensions {shape}")
+        arrays.append(entries.reshape(shape))
+    points, cells = arrays
+    if not np.all((cells >= 0) & (cells < len(points))):
+        raise ValueError(f"its cells name nodes outside 0 to {len(points) - 1:,}")
 
 
 def lagrange_space(grid: Grid, comm: MPI.Comm) -> fem.FunctionSpace:
