@@ -16,6 +16,7 @@ _FEWEST_PAIRS = 3
 # Relative differences in the spot, or in a forward, that are worth acting on or a warning.
 _SPOT_MATTERS, _FORWARD_MATTERS = 2e-4, 1.5e-3
 _EXCESS_YIELD = 0.02
+_WRONG_SPOT = 0.02
 
 
 class Carry:
@@ -34,6 +35,11 @@ class Carry:
         """The coordinate that the fit has to find, if any."""
         unknown = [RATE] * (self._chain.r is None) + [YIELD] * (self._chain.q is None)
         return [] if self.has_pairs else unknown[:1]
+
+    @property
+    def spot_is_wrong(self) -> bool:
+        """Whether a given spot misses parity's by more than a late quote would explain."""
+        return bool(self._free) and self._chain.spot_is_given and self._spot_is_off(_WRONG_SPOT)
 
     def first_market(self, parameters: Floats) -> Market:
         chain = self._chain
@@ -102,13 +108,15 @@ class Carry:
     def warnings(self, market: Market, quotes: Quotes) -> list[str]:
         chain = self._chain
         if not (self._free and self._used):
-            return ["No calls and puts share their strikes, so spot and carry are unchecked."]
+            return ["Too few calls and puts share a strike and a maturity to check spot and carry."]
         found = []
         if chain.spot_is_given and self._spot_is_off(_FORWARD_MATTERS):
             found.append(
                 f"Put-call parity points to a spot of {self._free.market.spot:.6g}, "
                 f"not {chain.spot:g}."
             )
+        if self.spot_is_wrong:
+            return found  # the carry then makes up for the spot, and says nothing
         if chain.r is None and chain.q is None and self._used.rate_error > 0.01:
             found.append(
                 f"The quotes hardly tell the rate from the yield (±{self._used.rate_error:.1%}): "

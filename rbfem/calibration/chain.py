@@ -67,6 +67,7 @@ class Chain:
     r: Floats | None
     q: Floats | None
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def kept(self) -> Bools:
@@ -79,6 +80,12 @@ class Chain:
     def dropped(self) -> dict[str, int]:
         reasons, counts = np.unique(self.reasons[~self.kept].astype(str), return_counts=True)
         return {str(reasons[at]): int(counts[at]) for at in np.argsort(-counts, kind="stable")}
+
+    def first_faults(self, most: int) -> str:
+        """The places and causes of the first unreadable quotes."""
+        faults = (f"{self.places[row]}: {self.details[row]}" for row in sorted(self.details))
+        distinct = list(dict.fromkeys(faults))
+        return "; ".join(distinct[:most] + ["…"] * (len(distinct) > most))
 
     def expiry(self, maturity: float) -> str:
         """A maturity's date or, if the chain has none, its length."""

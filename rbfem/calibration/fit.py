@@ -49,11 +49,11 @@ class Fit:
 def _require_quotes(chain: Chain, fewest: int) -> None:
     if (kept := chain.kept.sum()) < fewest:
         counts = ", ".join(f"{count} {reason}" for reason, count in chain.dropped().items())
-        first = min(chain.details, default=None)
         raise InputError(
             f"a fit needs {fewest} quotes or more, and {chain.source} leaves {kept}"
+            + f" at a spot of {chain.spot:g}{f' on {chain.date}' if chain.date else ''}"
             + (f" (dropped: {counts})" if counts else "")
-            + ("" if first is None else f"; {chain.places[first]}: {chain.details[first]}")
+            + (f"; {chain.first_faults(3)}" if chain.details else "")
         )
 
 
@@ -160,7 +160,8 @@ def _refine(
             continue
         if not (settled := max(surprise, carry_change / _CARRY_SLACK) < enough):
             continue
-        if premiums.is_current(market, count, 2 * enough):
+        # A wrong spot drives a fit to extremes, where truth solves take minutes and mend nothing.
+        if carry.spot_is_wrong or premiums.is_current(market, count, 2 * enough):
             break
         settled = False
         if not premiums.consult_truth(market, count):

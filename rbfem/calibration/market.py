@@ -100,4 +100,9 @@ def parameter_limits(
         if low > high:
             raise InputError(f"the limits of {name} must run upwards, not from {low:g} to {high:g}")
     lows, highs = np.array([(DEFAULT_LIMITS | asked)[name] for name in PARAMETERS], float).T
+    v0, kappa, theta = highs[:3]
+    if v0 == 0 and kappa * theta == 0:
+        raise InputError(
+            "with v0 = 0, and kappa or theta = 0, the variance stays 0: free one of them"
+        )
     return lows, highs

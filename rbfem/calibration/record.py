@@ -11,9 +11,13 @@ from rbfem.calibration.fit import Fit
 from rbfem.calibration.market import PARAMETERS
 from rbfem.calibration.misfit import Misfit, rms
 from rbfem.calibration.saved import FIT_FORMAT
+from rbfem.calibration.selection import IMPOSSIBLE
 from rbfem.calibration.uncertainty import Uncertainty
 
 _DIVIDENDS = "Dividends and borrow cost are treated as a continuous yield."
+_FAULTS_SHOWN = 5
+# Stale quotes alone make up a few percent of a real chain.
+_MANY_IMPOSSIBLE = 0.15
 
 
 def record(chain: Chain, fit: Fit, misfit: Misfit, doubts: Uncertainty) -> dict[str, Any]:
@@ -41,7 +45,12 @@ def record(chain: Chain, fit: Fit, misfit: Misfit, doubts: Uncertainty) -> dict[
         "sources": fit.carry.sources(),
         "expiries": _expiries(chain, misfit),
         "notes": [*chain.notes, _DIVIDENDS],
-        "warnings": [*_about_the_fit(fit, doubts), *fit.carry.warnings(market, quotes)],
+        # Causes come before their symptoms.
+        "warnings": [
+            *_about_the_quotes(chain, market.spot),
+            *fit.carry.warnings(market, quotes),
+            *_about_the_fit(fit, doubts),
+        ],
     }
 
 
@@ -63,6 +72,22 @@ def _expiries(chain: Chain, misfit: Misfit) -> list[dict[str, Any]]:
         }
         for index in np.unique(where)
     ]
+
+
+def _about_the_quotes(chain: Chain, spot: float) -> list[str]:
+    found, total = list(chain.warnings), len(chain.quotes)
+    if chain.details:
+        found.append(
+            f"{len(chain.details):,} of {total:,} quotes cannot be read, and are left out: "
+            f"{chain.first_faults(_FAULTS_SHOWN)}"
+        )
+    impossible = sum(chain.dropped().get(reason, 0) for reason in IMPOSSIBLE)
+    if impossible > _MANY_IMPOSSIBLE * total:
+        found.append(
+            f"{impossible:,} of {total:,} quotes are impossible at a spot of {spot:g}: check the "
+            "spot, and that prices are for one share."
+        )
+    return found
 
 
 def _about_the_fit(fit: Fit, doubts: Uncertainty) -> list[str]:
@@ -87,7 +112,8 @@ def _about_the_fit(fit: Fit, doubts: Uncertainty) -> list[str]:
     if (outside := fit.premium.outside).any():
         found.append(
             f"{outside.sum():,} quotes lie outside the shipped models' range, and no truth solve "
-            "priced them (that takes FEniCSx). Their early-exercise premiums, of up to "
+            "priced them (that takes FEniCSx, and a spot that parity bears out). Their "
+            "early-exercise premiums, of up to "
             f"{fit.premium.values[outside].max():.2g}, are those of the nearest market inside."
         )
     return found

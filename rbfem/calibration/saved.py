@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,7 +15,10 @@ from rbfem.problem.arrays import Floats
 from rbfem.problem.errors import InputError
 from rbfem.problem.files import read_text
 from rbfem.tables import OptionRows, Table
-from rbfem.tables.columns import RANGES
+from rbfem.tables.cells import CellError, plain, quote
+from rbfem.tables.columns import RANGES, out_of_range
+from rbfem.tables.numbers import parse_number
+from rbfem.tables.options import CHOICES
 
 FIT_FORMAT = 1
 _MOST_BYTES = 1 << 26
@@ -33,17 +35,21 @@ class SavedFit:
 
     @classmethod
     def of(cls, record: Mapping[str, Any]) -> SavedFit:
-        if record.get("format", FIT_FORMAT) != FIT_FORMAT:
-            raise InputError(f"it has format {record['format']}, and this rbfem reads {FIT_FORMAT}")
+        if record.get("format", FIT_FORMAT) not in (FIT_FORMAT, str(FIT_FORMAT)):
+            version = str(record["format"]).removesuffix(".0")
+            raise InputError(f"it has format {version}, and this rbfem reads {FIT_FORMAT}")
         names = [*PARAMETERS, *(name for name in ("spot", "r", "q") if name in record)]
         expiries, style = record.get("expiries", []), record.get("style", "american")
-        if not isinstance(expiries, list) or style not in ("american", "european"):
-            raise InputError("its expiries must be a list, and its style american or european")
+        if not isinstance(expiries, list):
+            raise InputError("its expiries must be a list")
+        styles = [words[0] for words in CHOICES["style"] if plain(str(style)).lower() in words]
+        if not styles:
+            raise InputError(f"its style must be american or european, not {quote(str(style))}")
         rows = sorted([_number(each, name) for name in ("maturity", "r", "q")] for each in expiries)
         if rows and rows[0][0] == 0:
             raise InputError("its maturities must be above 0")
         maturities, r, q = np.reshape(rows, (-1, 3)).T
-        columns = {"style": style, **{name: _number(record, name) for name in names}}
+        columns = {"style": styles[0], **{name: _number(record, name) for name in names}}
         curves = {name: each for name, each in (("r", r), ("q", q)) if rows and name not in record}
         return cls(columns, str(record["date"]) if record.get("date") else None, maturities, curves)
 
@@ -59,7 +65,10 @@ class SavedFit:
         if "sigma" in flags:
             raise InputError("a fit is of Heston's model, which has no --sigma")
         if clash := [name for name in PARAMETERS if name in own and name not in flags]:
-            raise InputError(f"the table has its own {', '.join(clash)}, which the fit gives too")
+            raise InputError(
+                f"the table has its own {', '.join(clash)}, which the fit gives too: "
+                "rename or remove it"
+            )
         columns, curves = (
             {name: value for name, value in each.items() if name not in own}
             for each in (self.columns, self.curves)
@@ -67,24 +76,35 @@ class SavedFit:
         return replace(self, columns=columns, curves=curves)
 
     def completed(self, options: OptionRows) -> OptionRows:
-        """The options with the fit's carry. A column of volatilities only passes through."""
-        values = {name: column for name, column in options.values.items() if name != "sigma"}
-        return replace(options, values=values | self.carry(values["maturity"]))
+        """The options with the fit's carry."""
+        return replace(options, values=options.values | self.carry(options.values["maturity"]))
 
 
 def _number(record: object, name: str) -> float:
     value = record.get(name) if isinstance(record, Mapping) else None
+    if isinstance(value, str):
+        try:
+            value = parse_number(value, "." if "." in value else None)
+        except CellError as error:
+            raise InputError(f"{name} {quote(str(value))} {error}") from None
     if isinstance(value, bool) or not isinstance(value, int | float):
         raise InputError(f"it gives no number for {name}")
-    if not (RANGES[name].low <= value <= RANGES[name].high and math.isfinite(value)):
-        raise InputError(f"{name} = {value} must be {RANGES[name].words}")
+    if not RANGES[name].low <= value <= RANGES[name].high:
+        raise InputError(f"{name} = {value} {out_of_range(name, value, RANGES[name])}")
     return float(value)
+
+
+def _lower_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    entries = {plain(key).lower(): value for key, value in pairs}
+    if len(entries) < len(pairs):
+        raise InputError("it gives one key twice")
+    return entries
 
 
 def load_fit(path: str | Path) -> SavedFit:
     text = read_text(path, _MOST_BYTES)
     try:
-        record = json.loads(text)
+        record = json.loads(text, parse_int=float, object_pairs_hook=_lower_keys)
         if not isinstance(record, dict):
             raise InputError("it is not a JSON object")
         return SavedFit.of(record)

@@ -13,6 +13,7 @@ from rbfem.problem.arrays import Bools
 from rbfem.problem.errors import InputError
 
 USUAL_MIN_DAYS = 7
+IMPOSSIBLE = _TOO_LOW, _TOO_HIGH = "below intrinsic value", "above the spot or strike"
 _ROUNDING = 1e-6
 # In units of the spot: room for a spot or a quote that is a little out of date.
 _STALE = 5e-3
@@ -43,9 +44,9 @@ class Selection:
         """Drop what the selection leaves out. The spot must be the corrected one."""
         quotes = chain.quotes
         below = quotes.ask < quotes.intrinsic(spot) - _ROUNDING * spot
-        chain.drop(quotes.is_american & below, "below intrinsic value")
+        chain.drop(quotes.is_american & below, _TOO_LOW)
         ceiling = np.where(quotes.is_call, spot, quotes.strike)
-        chain.drop(quotes.is_american & (quotes.bid > ceiling), "above the spot or strike")
+        chain.drop(quotes.is_american & (quotes.bid > ceiling), _TOO_HIGH)
         chain.drop(_above_neighbours(chain, spot), "stale: above its neighbours")
         if self.type:
             chain.drop(quotes.is_call != (self.type == "call"), "other type")

@@ -41,6 +41,8 @@ def uncertainty(fit: Fit) -> Uncertainty:
     if np.ptp(objective.quotes.maturity) == 0:
         # One expiry shows one mean variance, and not how the variance gets there.
         undetermined[:3] |= free[:3].sum() > 1
+    # Without mean reversion θ has no effect, nor has ρ without ξ.
+    undetermined[[2, RHO]] |= parameters[[1, 3]] == 0
     others = _under_other_weights(fit)
     moves = np.max([np.abs(coordinates(each) - here) for each in others.values()], axis=0)
     distance = np.minimum(here - coordinates(low), coordinates(high) - here)

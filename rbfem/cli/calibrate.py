@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from rbfem.cli.console import is_first_rank, progress_display, say
-from rbfem.cli.parameters import Number, protect_inputs
+from rbfem.cli.parameters import Number, check_outputs
 
 
 def _assignments(context: click.Context, flag: click.Parameter, texts: tuple[str, ...]) -> Any:
@@ -18,10 +18,12 @@ def _assignments(context: click.Context, flag: click.Parameter, texts: tuple[str
     for text in texts:
         name, equals, rest = text.partition("=")
         ends = rest.split(":")
-        if not equals or len(ends) != (1 if flag.name == "fix" else 2):
-            raise click.BadParameter(f"write {flag.metavar}, not {text!r}")
+        if not equals or "=" in rest or len(ends) != (1 if flag.name == "fix" else 2):
+            raise click.BadParameter(f"write one {flag.metavar} a flag, not {text!r}")
         numbers = tuple(Number().convert(each, flag, context) for each in ends)
-        found[name.strip().lower()] = numbers if numbers[1:] else numbers[0]
+        if (name := name.strip().lower()) in found:
+            raise click.BadParameter(f"{name} is given twice")
+        found[name] = numbers if numbers[1:] else numbers[0]
     return found
 
 
@@ -48,7 +50,7 @@ def _assignments(context: click.Context, flag: click.Parameter, texts: tuple[str
 @click.option("--max-spread", type=Number(), help="Widest (ask − bid) / mid.  [default: 50%]")
 @click.option(
     "--weights",
-    type=click.Choice(["spread", "vega", "equal"]),
+    type=click.Choice(["spread", "vega", "equal"], case_sensitive=False),
     help="[default: spread, or vega without bids and asks]",
 )
 @click.option(
@@ -75,7 +77,7 @@ def calibrate(quotes: tuple[str, ...], as_json: bool, report: Path | None, **fla
     """
     from rbfem.calibration import api
 
-    protect_inputs(report, *quotes)
+    check_outputs([report], *quotes)
     given = {name: value for name, value in flags.items() if value is not None}
     with progress_display() as progress:
         fit = api.calibrate(list(quotes), progress=progress, **given)

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import os
+import stat
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -29,8 +32,31 @@ class Number(click.ParamType):
             self.fail(f"{value!r} {error}", param, ctx)
 
 
-def protect_inputs(output: Path | None, *inputs: str | Path | None) -> None:
-    """Refuse to write over a file that is being read: its titles, notes or sheets would be lost."""
-    for each in inputs:
-        if output and each and output.is_file() and Path(each).exists() and output.samefile(each):
+def check_outputs(outputs: Iterable[Path | None], *inputs: str | Path | None) -> None:
+    """Refuse, before any work, to write where nothing can be, or over what would be lost.
+
+    An input would lose its titles, notes or sheets, and one output would replace the other.
+    """
+    read = {_identity(0 if each == "-" else each) for each in inputs if each} - {None}
+    written = set()
+    for output in outputs:
+        if output is None or str(output) == "-":
+            continue
+        if output.is_dir():
+            raise InputError(f"cannot write {output}: it is a directory")
+        if not output.parent.is_dir():
+            raise InputError(f"cannot write {output}: there is no directory {output.parent}")
+        if _identity(output) in read:
             raise InputError(f"{output} is an input of this command: write to another file")
+        if os.path.realpath(output) in written:
+            raise InputError(f"{output} is named for two outputs: write to another file")
+        written.add(os.path.realpath(output))
+
+
+def _identity(file: str | Path | int) -> tuple[int, int] | None:
+    """What all names and descriptors of one regular file share."""
+    try:
+        status = os.stat(file)  # noqa: PTH116  (takes a descriptor too)
+    except OSError:
+        return None
+    return (status.st_dev, status.st_ino) if stat.S_ISREG(status.st_mode) else None

@@ -11,7 +11,7 @@ from typing import Any
 import click
 
 from rbfem.cli.console import is_first_rank, progress_display, say
-from rbfem.cli.parameters import Number, protect_inputs
+from rbfem.cli.parameters import Number, check_outputs
 from rbfem.problem.errors import InputError
 
 _ERRORS_SHOWN = 5
@@ -51,7 +51,10 @@ def _column_flags(function: Callable[..., None]) -> Callable[..., None]:
 @click.option("--model", metavar="FILE", help="A file from `rbfem train`.")
 @click.option("--params", metavar="FIT.json", help="A fit from `rbfem calibrate --json`.")
 @click.option(
-    "--engine", type=click.Choice(["auto", "reduced", "truth"]), default="auto", show_default=True
+    "--engine",
+    type=click.Choice(["auto", "reduced", "truth"], case_sensitive=False),
+    default="auto",
+    show_default=True,
 )
 @click.option(
     "--greeks", is_flag=True, help="Add delta, gamma, vega, time decay, rate sensitivity."
@@ -85,7 +88,7 @@ def price(
     from rbfem.pricing.request import Request
     from rbfem.tables import read_table, write_table
 
-    protect_inputs(output, table_path, model, params)
+    check_outputs([output, plot], table_path, model, params)
     if plot:
         from rbfem.pricing.plot import picture_format, plot_chain
 
@@ -95,6 +98,8 @@ def price(
     file = None
     if table_path is not None:
         file = read_table(table_path, request.model.system.names if request.model else ())
+        for warning in file.warnings:
+            say(f"warning: {warning}")
         if twice := [_flag(name) for name in given if file.has(name)]:
             raise InputError(f"{table_path} has its own column for {', '.join(twice)}")
     fit = None
@@ -110,7 +115,8 @@ def price(
             say("note: there is no column q, so the dividend yield is 0")
         file = file.with_words({name: given.pop(name) for name in _WORDS if name in given})
     table = file or given
-    options = read_options(table, request, given, date)
+    # Beside a fit, a column of volatilities only passes through.
+    options = read_options(file.without("sigma") if file and fit else table, request, given, date)
     options = fit.completed(options) if fit else options
     with progress_display() as progress, warnings.catch_warnings(record=True) as caught:
         results = price_rows(options, request, progress)

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from rbfem.cli.console import progress_display, say
-from rbfem.cli.parameters import protect_inputs
+from rbfem.cli.parameters import check_outputs
 
 
 @click.command()
@@ -28,8 +28,15 @@ def train(spec: str, output: Path, snapshots: Path | None) -> None:
     Under mpirun the ranks share the training parameters. Run it again to resume.
     """
     from rbfem.offline import training
+    from rbfem.problem.bundled import MESHES, SPECS, locate
+    from rbfem.problem.spec import load_spec
 
-    protect_inputs(output, spec)
+    problem = load_spec(spec).problem
+    mesh = locate(problem.mesh, MESHES, "mesh")
+    # An XDMF file keeps its arrays beside it.
+    check_outputs(
+        [output], locate(spec, SPECS, "preset"), problem.model, mesh, mesh.with_suffix(".h5")
+    )
     with progress_display() as progress:
         model = training.train(spec, output, snapshots=snapshots, progress=progress)
     say(f"Training {model.history.stop_reason}. Wrote {output}.")

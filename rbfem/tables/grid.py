@@ -30,6 +30,7 @@ class Grid:
     delimiter: str | None  # None for a workbook
     rows: Iterator[Row]  # (line number from 1, cells), to be read once
     expected_rows: int  # a hint for allocation
+    warnings: tuple[str, ...] = ()
 
 
 def open_grid(path: str | Path, is_heading: Callable[[str], bool] = lambda cell: False) -> Grid:
@@ -44,7 +45,8 @@ def open_grid(path: str | Path, is_heading: Callable[[str], bool] = lambda cell:
         source = str(path)
         data = read_bytes(path, limits.MAX_FILE_BYTES)
     if data.startswith(b"PK\x03\x04"):
-        return Grid(source, None, workbook.read_rows(data, source, is_heading), 0)
+        rows, warnings = workbook.read_rows(data, source, is_heading)
+        return Grid(source, None, rows, 0, tuple(warnings))
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(
             f"{source} is an old .xls or a password-protected workbook: save it as .xlsx or CSV"
@@ -52,6 +54,8 @@ def open_grid(path: str | Path, is_heading: Callable[[str], bool] = lambda cell:
     lines = max(data.count(b"\n"), data.count(b"\r")) + 1
     if lines > limits.MAX_ROWS + limits.HEADER_ROWS:
         raise InputError(f"{source} has more than the limit of {limits.MAX_ROWS:,} rows")
+    if _has_endless_line(data):
+        raise InputError(f"{source} has a line past the limit of {limits.MAX_LINE_BYTES:,} bytes")
 
     stream = io.TextIOWrapper(io.BytesIO(data), detect_encoding(data, source), newline="")
     head = stream.read(1 << 16)
@@ -62,6 +66,16 @@ def open_grid(path: str | Path, is_heading: Callable[[str], bool] = lambda cell:
     else:
         delimiter = max(_DELIMITERS, key=lambda candidate: _fit(head, candidate, is_heading))
     return Grid(source, delimiter, _rows(stream, delimiter, source, 2 if declared else 1), lines)
+
+
+def _has_endless_line(data: bytes) -> bool:
+    """A line is split into cells all at once, which takes many times its size."""
+    start, most = 0, limits.MAX_LINE_BYTES
+    while start + most < len(data):
+        start = max(data.rfind(end, start, start + most + 1) for end in (b"\n", b"\r")) + 1
+        if not start:
+            return True
+    return False
 
 
 def _fit(head: str, delimiter: str, is_heading: Callable[[str], bool]) -> tuple[int, int, int]:

@@ -32,6 +32,7 @@ class Table(Mapping[str, Any]):
     source: str
     delimiter: str | None  # None for a workbook
     decimal: str | None  # None if the numbers do not settle it
+    warnings: tuple[str, ...] = ()
 
     def __getitem__(self, key: str) -> Texts:
         return self.columns[key]
@@ -51,6 +52,11 @@ class Table(Mapping[str, Any]):
         columns = {name: np.full(len(self.lines), word, TEXT) for name, word in words.items()}
         headers = self.headers | {name: name for name in words}
         return replace(self, columns=self.columns | columns, headers=headers)
+
+    def without(self, field: str) -> "Table":
+        """The table less the columns that mean `field`."""
+        headers = {key: name for key, name in self.headers.items() if meaning(name) != field}
+        return replace(self, columns={key: self[key] for key in headers}, headers=headers)
 
     def __repr__(self) -> str:
         return f"<Table from {self.source}: {len(self.lines)} rows of {', '.join(self)}>"
@@ -94,6 +100,7 @@ def read_table(path: str | Path, extra_columns: Sequence[str] = ()) -> Table:
         source=grid.source,
         delimiter=grid.delimiter,
         decimal=decimal_mark(numeric, usually_point=grid.delimiter in (",", None)),
+        warnings=grid.warnings,
     )
 
 

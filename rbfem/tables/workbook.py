@@ -12,10 +12,11 @@ from typing import Any, BinaryIO
 
 from rbfem.problem.errors import InputError
 from rbfem.tables import limits
-from rbfem.tables.cells import CHUNK, CellError, cell_text
+from rbfem.tables.cells import CHUNK, CellError, cell_text, quote
 from rbfem.tables.numbers import parse_number
 
 SHEET_ROWS = 1_048_576
+_TABLE_HEADINGS = 3
 
 _LITERAL = re.compile(r'"[^"]*"|\\.')
 # Text that would lose something as a number: 007, 1E5, (3), a long account number.
@@ -25,8 +26,11 @@ _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 def read_rows(
     data: bytes, source: str, is_heading: Callable[[str], bool]
-) -> Iterator[tuple[int, list[str]]]:
-    """The numbered non-empty rows of the first visible sheet with the most known headings."""
+) -> tuple[Iterator[tuple[int, list[str]]], list[str]]:
+    """The numbered non-empty rows of the first visible sheet with the most known headings.
+
+    With them comes a warning if other sheets look like tables of the same kind.
+    """
     import zipfile
 
     import openpyxl
@@ -47,7 +51,18 @@ def read_rows(
             io.BytesIO(data), read_only=True, data_only=True, keep_links=False
         )
         visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-        rows = _sheet_rows(max(visible, key=headings), source)
+        counts = {sheet.title: headings(sheet) for sheet in visible}
+        best = max(counts, key=counts.__getitem__)
+        rows = _sheet_rows(book[best], source)
+    others = [quote(name) for name in counts if name != best and counts[name] >= _TABLE_HEADINGS]
+    warning = (
+        f"Of {source}, only the sheet {quote(best)} is read, and not {', '.join(others)}:"
+        " save each as a file of its own."
+    )
+    return _guarded(rows, source), [warning] * bool(others)
+
+
+def _guarded(rows: Iterator[tuple[int, list[str]]], source: str) -> Iterator[tuple[int, list[str]]]:
     while True:
         with _reading(source):
             chunk = list(itertools.islice(rows, CHUNK))

@@ -39,11 +39,20 @@ class Columns:
         heading = self.sheet.headings.get(name, name)
         self.faults.setdefault(row, f"{heading} {quote(text) + ' ' if text else ''}{cause}")
 
+    def reject_absent(self, row: int, name: str) -> None:
+        """Blame the cell that has no value or, in a file without that column, the symbol."""
+        contract = self.sheet.contracts[row]
+        symbol = next((each for each in ("symbol", "ticker") if each in contract), None)
+        if name in contract:
+            self.reject(row, name, "is not a number")
+        elif symbol and not self.sheet.has(name):
+            self.reject(row, symbol, "is not an option symbol such as XYZ250620P00100000")
+        else:
+            self.reject(row, name, "is empty")
+
     def numbers(self, name: str) -> Floats:
         texts = self.sheet[name]
         values, causes = parse_numbers(texts, self.decimal)
-        if self.sheet.in_percent(name):
-            values[np.strings.find(texts, "%") < 0] /= 100
         limits = _RANGES.get(name, _PRICE)
         for row in np.flatnonzero((values < limits.low) | (values > limits.high)).tolist():
             causes[row], values[row] = out_of_range(name, values[row], limits), np.nan
@@ -57,9 +66,10 @@ class Columns:
         yes, no = CHOICES[name]
 
         def read(text: str) -> float:
-            if text.lower() not in yes + no:
+            word = text.lower().removesuffix(".")
+            if word not in yes + no:
                 raise CellError(f"is neither {yes[0]} nor {no[0]}")
-            return text.lower() in yes
+            return word in yes
 
         return self._each(name, read)
 

@@ -14,19 +14,21 @@ from rbfem.calibration.chain import Chain, Quotes
 from rbfem.calibration.quotes.columns import Columns
 from rbfem.calibration.quotes.headings import PRICES
 from rbfem.calibration.quotes.sheet import Sheet, read_sheet
-from rbfem.calibration.quotes.symbols import Symbol, parse_symbol
+from rbfem.calibration.quotes.symbols import Symbol, parse_symbol, underlying
 from rbfem.calibration.quotes.titles import title_spot, title_stamp
 from rbfem.calibration.quotes.trading_day import parse_stamp, trading_day
 from rbfem.problem.arrays import Floats
 from rbfem.problem.errors import InputError
 from rbfem.tables.cells import CellError, cell_text, quote
-from rbfem.tables.columns import RANGES, out_of_range
+from rbfem.tables.columns import RANGES, heading_key, out_of_range
 from rbfem.tables.maturities import holds_dates
 from rbfem.tables.options import CHOICES
 
-_STANDARD_SIZES = ("", "regular", "100", "100.0")
+_STANDARD_SIZES = ("", "regular", "100", "100.0", "100.00", "100,0", "100,00")
 # A column of spots may drift this much while a chain is downloaded.
 _SPOT_DRIFT = 0.02
+# Stale quotes are out of order here and there, but not in this share of so many steps.
+_FEWEST_STEPS, _MOSTLY = 5, 0.85
 
 
 @dataclass(frozen=True)
@@ -55,9 +57,8 @@ class Given:
 def read_chain(sources: Sequence[Any], given: Given) -> Chain:
     reader = _Reader(read_sheet(sources), given)
     sheet, columns = reader.sheet, reader.columns
-    is_call = reader.types()
-    strike = reader.completed("strike", columns.numbers("strike"), reader.from_symbols("strike"))
-    (maturity, date), spot = reader.maturities(), reader.spot()
+    is_call, strike = reader.types(), reader.strikes()
+    (maturity, date), spot = reader.maturities(), reader.spot(strike)
     if reader.missing:
         raise InputError(f"{sheet.source} does not give {', nor '.join(reader.missing)}")
     assert spot is not None
@@ -68,15 +69,34 @@ def read_chain(sources: Sequence[Any], given: Given) -> Chain:
     chain = Chain(
         *(sheet.source, quotes, sheet["place"], reader.names, reasons, columns.faults),
         *(spot, given.spot is not None, date, r, q, reader.notes),
+        warnings=sheet.warnings,
     )
-    sizes = np.array([text.lower() not in _STANDARD_SIZES for text in sheet["size"].tolist()])
+    sizes = np.array(
+        [text.lower().rstrip(".") not in _STANDARD_SIZES for text in sheet["size"].tolist()]
+    )
     chain.drop(quotes.maturity <= 0, "expired")
     chain.drop((reader.from_symbols("is_adjusted") == 1) | sizes, "adjusted")
     chain.drop(~(quotes.ask > 0) & ~(quotes.bid > 0), "empty")
     chain.drop(~(quotes.ask > 0), "no ask")
     chain.drop(~(quotes.bid > 0), "no bid")
     chain.drop(quotes.bid > quotes.ask, "crossed")
+    _check_types(chain)
     return chain
+
+
+def _check_types(chain: Chain) -> None:
+    """Refuse sides in the wrong order, or a wrong --type: calls get cheaper with the strike."""
+    for name, other, sign in (("calls", "puts", 1), ("puts", "calls", -1)):
+        quotes = chain.quotes.take(chain.kept & (chain.quotes.is_call == (sign == 1)))
+        quotes = quotes.take(np.lexsort((quotes.strike, quotes.maturity)))
+        neighbours = (np.diff(quotes.maturity) == 0) & (np.diff(quotes.strike) > 0)
+        wrong = sign * np.diff(quotes.mid)[neighbours] > 0
+        if len(wrong) >= _FEWEST_STEPS and wrong.mean() > _MOSTLY:
+            raise InputError(
+                f"the {name} in {chain.source} are priced like {other}, "
+                f"{'rising' if sign == 1 else 'falling'} with the strike: check their type; "
+                "in a row that holds both, the call comes first"
+            )
 
 
 class _Reader:
@@ -87,10 +107,13 @@ class _Reader:
         self.is_us = any(self.symbols) or sheet.has("block")
         self.missing: list[str] = []
         self.notes: list[str] = []
-        roots = sorted({each.root for each in self.symbols if each and not each.is_adjusted})
-        if not all(root.startswith(roots[0]) for root in roots):
+        roots = {each.root for each in self.symbols if each and not each.is_adjusted}
+        if not roots and heading_key(sheet.headings.get("ticker", "")) in ("symbol", "ticker"):
+            tickers = sheet["ticker"][sheet["strike"] != ""].tolist()
+            roots = {ticker.upper() for ticker in tickers if ticker.isalpha()}
+        if len(names := sorted(set(map(underlying, roots)))) > 1:
             raise InputError(
-                f"{sheet.source} holds options on {', '.join(roots[:5])}: keep one underlying"
+                f"{sheet.source} holds options on {', '.join(names[:5])}: keep one underlying"
             )
 
     def from_symbols(self, name: str) -> Floats:
@@ -105,14 +128,26 @@ class _Reader:
         for other in others:
             own = np.where(np.isnan(own), other, own)
         for row in np.flatnonzero(np.isnan(own)).tolist():
-            self.columns.reject(row, name, "is empty")
+            self.columns.reject_absent(row, name)
         return own
+
+    def confirmed(self, name: str, own: Floats, listed: Floats) -> Floats:
+        """A column that agrees with the symbols, which also fill its empty cells."""
+        # Symbols have three decimals, and a column may have two.
+        for row in np.flatnonzero(np.abs(own - listed) > 0.011).tolist():
+            self.columns.reject(row, name, f"contradicts the symbol {quote(self.names[row])}")
+        return np.where(np.isnan(own), listed, own)
+
+    def strikes(self) -> Floats:
+        listed = self.confirmed(
+            "strike", self.columns.numbers("strike"), self.from_symbols("strike")
+        )
+        return self.completed("strike", listed)
 
     def types(self) -> Floats:
         flag = np.nan if self.given.type is None else self.given.type == "call"
-        is_call = self.completed(
-            "type", self.columns.choice("type"), self.from_symbols("is_call"), flag
-        )
+        listed = self.confirmed("type", self.columns.choice("type"), self.from_symbols("is_call"))
+        is_call = self.completed("type", listed, flag)
         if np.isnan(is_call).all() and not self.sheet.has("type"):
             self.missing.append("the options' type (pass --type put or --type call)")
         return is_call
@@ -148,24 +183,30 @@ class _Reader:
             return None
         return self.completed(name, self.columns.numbers(name))
 
-    def spot(self) -> float | None:
+    def sound(self, column: np.ndarray) -> np.ndarray:
+        """Without the rows at fault so far, such as a row of totals, unless that is all of them."""
+        rest = np.delete(column, list(self.columns.faults))
+        return rest if len(rest) else column
+
+    def spot(self, strikes: Floats) -> float | None:
         if self.given.spot is not None:
             return float(self.given.spot)
         # A column called underlying may hold the ticker.
         numeric = any(text[-1:].isdigit() or text[:1].isdigit() for text in self.sheet["spot"])
-        spots = self.columns.numbers("spot") if numeric else np.full(1, np.nan)
-        if np.isfinite(spots).any():
-            low, high = np.nanmin(spots), np.nanmax(spots)
-            if high > low * (1 + _SPOT_DRIFT):
-                raise InputError(
-                    f"the spot in {self.sheet.source} runs from {low:g} to {high:g}: "
-                    "keep one underlying at one time, or pass --spot"
-                )
-            return float(np.nanmedian(spots))
-        spot = title_spot(self.sheet.titles, self.columns.decimal)
-        if spot is None or not 0 < spot <= 1e12:
+        spots = self.sound(self.columns.numbers("spot")) if numeric else np.full(1, np.nan)
+        if not np.isfinite(spots).any():
+            typical = float(np.median(strikes[strikes > 0])) if (strikes > 0).any() else 1.0
+            spots = np.array([title_spot(each, typical) for each in self.sheet.titles], float)
+        if not np.isfinite(spots).any():
             self.missing.append("the spot (pass --spot)")
-        return spot
+            return None
+        low, high = np.nanmin(spots), np.nanmax(spots)
+        if high > low * (1 + _SPOT_DRIFT):
+            raise InputError(
+                f"the spot in {self.sheet.source} runs from {low:g} to {high:g}: "
+                "keep one underlying at one time, or pass --spot"
+            )
+        return float(np.nanmedian(spots))
 
     def maturities(self) -> tuple[Floats, datetime.date | None]:
         sheet, columns, date = self.sheet, self.columns, self._date()
@@ -197,11 +238,13 @@ class _Reader:
 
     def _date(self) -> datetime.date | None:
         sheet, flag = self.sheet, self.given.date
-        stamps = set(sheet["date"].tolist()) - {""} or {title_stamp(sheet.titles) or ""} - {""}
+        in_titles = filter(None, map(title_stamp, sheet.titles))
+        stamps = set(self.sound(sheet["date"]).tolist()) - {""} or set(in_titles)
+        # Once for all stamps, of which each row may have its own.
+        order = None if flag else self.columns.day_first(self._usual_order)
         days = {}
         for stamp in [cell_text(flag)] if flag is not None else sorted(stamps):
             try:
-                order = None if flag else self.columns.day_first(self._usual_order)
                 day, time = parse_stamp(stamp, order)
                 days[trading_day(day, time, us=self.is_us)] = day
             except CellError as error:

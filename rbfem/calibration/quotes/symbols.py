@@ -10,6 +10,8 @@ _OCC = re.compile(r"(?:O:)?([A-Z][A-Z0-9./-]{0,6}?) *(\d\d)(\d\d)(\d\d)([CP])(\d
 # As CBOE once wrote them: the letters A to L are a call's month, and M to X a put's.
 _LETTERED = re.compile(r".*\(([A-Z]+\d??)(\d\d)(\d\d)([A-X])(\d+(?:\.\d+)?)(?:-\w+)?\)")
 _EUROPEAN_ROOTS = "SPX SPXW SPXQ SPXPM XSP XEO NDX NDXP XND RUT RUTW MRUT DJX"
+# Weekly, quarterly and afternoon series of an index have a root of their own.
+_SERIES = re.compile(r"(SPX|NDX|RUT|VIX)(?:W|Q|P|PM)")
 
 
 class Symbol(NamedTuple):
@@ -26,6 +28,10 @@ class Symbol(NamedTuple):
     @property
     def is_european(self) -> bool:
         return self.root in _EUROPEAN_ROOTS.split()
+
+
+def underlying(root: str) -> str:
+    return match[1] if (match := _SERIES.fullmatch(root)) else root
 
 
 def parse_symbol(text: str) -> Symbol | None:

@@ -3,30 +3,46 @@
 from __future__ import annotations
 
 import itertools
+import math
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 from rbfem.tables.cells import CellError
-from rbfem.tables.columns import heading_key
+from rbfem.tables.columns import RANGES, heading_key
 from rbfem.tables.numbers import parse_number
 
 _SPOT_LABELS = ("last", "lastprice", "spot", "spotprice", "underlyingprice", "stockprice")
 _DATE_LABELS = ("date", "valuationdate", "quotedate", "asof")
 # thinkorswim's first line, and the second line of CBOE's older files.
 _STAMPS = re.compile(r"stock quote .* on (.+)|(.+ @ .+)", re.IGNORECASE)
+_CUT_SHORT = re.compile(r"[^:\d]+:[^:]*\d")
+
+
+def _mended(row: Sequence[str]) -> list[str]:
+    """Rejoin what a comma without quotation marks has split, as in Last: 5,912.45."""
+    cells: list[str] = []
+    for cell in row:
+        if cells and cell[:1].isdigit() and _CUT_SHORT.fullmatch(cells[-1]):
+            cells[-1] += f",{cell}"
+        else:
+            cells.append(cell)
+    return cells
 
 
 def _labelled(titles: Sequence[Sequence[str]], labels: Sequence[str]) -> Iterator[str]:
-    """What follows a label: after a colon, in the next cell, or in the cell below."""
-    for row, below in itertools.zip_longest(titles, titles[1:], fillvalue=()):
+    """What follows a label: after a colon, or else in the next cell or in the cell below."""
+    rows = list(map(_mended, titles))
+    for row, below in itertools.zip_longest(rows, rows[1:], fillvalue=()):
         for at, cell in enumerate(row):
             label, _, rest = cell.partition(":")
             if heading_key(label) in labels:
-                yield from filter(None, [rest.strip(), *row[at + 1 : at + 2], *below[at : at + 1]])
+                beside = [*row[at + 1 : at + 2], *below[at : at + 1]]
+                yield from [rest.strip()] if rest.strip() else filter(None, beside)
 
 
-def title_spot(titles: Sequence[Sequence[str]], decimal: str | None) -> float | None:
+def title_spot(titles: Sequence[Sequence[str]], strike: float) -> float | None:
+    """Titles need not share the table's decimal mark, so a typical `strike` settles 100,455."""
     candidates = list(_labelled(titles, _SPOT_LABELS))
     # CBOE's older files give a name, the last price and its change, above the time.
     candidates += [
@@ -34,7 +50,9 @@ def title_spot(titles: Sequence[Sequence[str]], decimal: str | None) -> float | 
     ]
     for text in candidates:
         with suppress(CellError):
-            return parse_number(text, decimal)
+            readings = [parse_number(text, mark) for mark in ".,"]
+            if 0 < min(readings) <= RANGES["spot"].high:
+                return min(readings, key=lambda spot: abs(math.log(spot) - math.log(strike)))
     return None
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Container
+from functools import cache
 from zoneinfo import ZoneInfo
 
 from rbfem.tables.cells import CellError, plain
@@ -17,11 +17,18 @@ _CLOCK = re.compile(
     r"(?P<minute>\d\d)(?::\d\d(?:\.\d+)?)? ?(?P<after>[ap]\.? ?m\b\.?)?"
     r" ?(?:(?P<zone>z$|utc|gmt)? ?(?P<offset>[+-]\d\d?)?(?::?(?P<minutes>\d\d))?)"
 )
+# Hours ahead of UTC. New York's own names need no entry.
+_ZONES = {
+    **{"cdt": -5, "cst": -6, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8, "hst": -10},
+    **{"bst": 1, "cet": 1, "mez": 1, "cest": 2, "mesz": 2, "hkt": 8, "sgt": 8, "jst": 9},
+}
+_ZONE = re.compile(rf"\b(?:{'|'.join(_ZONES)})$")
 
 
 def parse_stamp(text: str, day_first: bool | None) -> tuple[datetime.date, datetime.time | None]:
-    """A date, and its time if it has one. A time with an offset is moved to New York's."""
+    """A date, and its time if it has one. A time with a zone is moved to New York's."""
     text = " ".join(plain(text).lower().split())
+    text = _ZONE.sub(lambda name: f"utc{_ZONES[name[0]]:+}", text)
     # Chinese puts the zone before the time.
     text = re.sub(r"((?:gmt|utc)[+-]\d+) (.+)", r"\2 \1", text)
     clock = _CLOCK.search(text)
@@ -52,11 +59,14 @@ def trading_day(day: datetime.date, time: datetime.time | None, *, us: bool) -> 
     """The last day whose session had opened. Hours and holidays are known for the US only."""
     if us and time is not None and time < _OPENING:
         day -= _DAY
-    closed: Container[datetime.date] = ()
-    if us:
-        from holidays.financial.ny_stock_exchange import NYSE  # slow to import
-
-        closed = NYSE()
+    closed = _nyse_holidays(day.year) if us else frozenset()
     while day.weekday() >= 5 or day in closed:
         day -= _DAY
     return day
+
+
+@cache
+def _nyse_holidays(year: int) -> frozenset[datetime.date]:
+    from holidays.financial.ny_stock_exchange import NYSE  # slow to import
+
+    return frozenset(NYSE(years=[year - 1, year]))
