@@ -2,7 +2,10 @@
 
 import io
 import os
+import signal
 import sys
+from types import FrameType
+from typing import NoReturn
 
 import click
 
@@ -30,32 +33,54 @@ for each in (price.price, calibrate.calibrate, train.train, study.study):
 
 
 def main() -> None:
+    interrupts: list[int] = []
+
+    def interrupt(number: int, frame: FrameType | None) -> NoReturn:
+        interrupts.append(number)
+        raise KeyboardInterrupt
+
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, interrupt)
     try:
-        arguments, options = petsc_options.split(command, sys.argv[1:])
-        petsc_options.hand_over(options)
-        with command.make_context("rbfem", arguments) as context:
-            command.invoke(context)
-        petsc_options.report_unused(options)
+        _run()
+    except BaseException as error:
+        # Ctrl-C inside PETSc's callbacks, an import or compiled code arrives as some other error.
+        if interrupts or isinstance(error, KeyboardInterrupt):
+            abort_other_ranks(_INTERRUPTED)
+            sys.exit(_INTERRUPTED)
+        _end(error)
+
+
+def _run() -> None:
+    arguments, options = petsc_options.split(command, sys.argv[1:])
+    petsc_options.hand_over(options)
+    with command.make_context("rbfem", arguments) as context:
+        command.invoke(context)
+    petsc_options.report_unused(options)
+    sys.stdout.flush()
+
+
+def _end(error: BaseException) -> NoReturn:
+    try:
         sys.stdout.flush()
-    except click.exceptions.Exit as done:
-        sys.exit(done.exit_code)
-    except click.ClickException as error:
-        message = io.StringIO()
-        error.show(message)
-        fail(message.getvalue().rstrip("\n"), error.exit_code)
-    except BrokenPipeError:
+    except OSError:
         # Python would complain once more when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        sys.exit(_PIPE_CLOSED)
-    except KeyboardInterrupt:
-        abort_other_ranks(_INTERRUPTED)
-        sys.exit(_INTERRUPTED)
-    except SystemExit as request:
-        # From a user's own model file, perhaps on this rank alone.
-        fail(f"error: the run was ended by sys.exit({request.code!r})")
-    except (RbfemError, OSError, MemoryError) as error:
-        fail(f"error: {str(error) or 'out of memory'}")
-    except Exception:
-        sys.excepthook(*sys.exc_info())
-        abort_other_ranks(1)
-        sys.exit(1)
+    match error:
+        case click.exceptions.Exit():
+            sys.exit(error.exit_code)
+        case click.ClickException():
+            message = io.StringIO()
+            error.show(message)
+            fail(message.getvalue().rstrip("\n"), error.exit_code)
+        case BrokenPipeError():
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            sys.exit(_PIPE_CLOSED)
+        case SystemExit():
+            # From a user's own model file, perhaps on this rank alone.
+            fail(f"error: the run was ended by sys.exit({error.code!r})")
+        case RbfemError() | OSError() | MemoryError():
+            fail(f"error: {str(error) or 'out of memory'}")
+    sys.excepthook(type(error), error, error.__traceback__)
+    abort_other_ranks(1)
+    sys.exit(1)

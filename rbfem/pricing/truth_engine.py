@@ -16,6 +16,7 @@ from rbfem.pricing.model_engine import ReducedEngine
 from rbfem.pricing.readout import Readout
 from rbfem.problem.arrays import Floats
 from rbfem.problem.errors import SolverError
+from rbfem.truth import PETSC_LOCK
 from rbfem.truth.assembly import assemble
 from rbfem.truth.gather import MPI, gathered
 from rbfem.truth.solver import TruthSolver
@@ -80,6 +81,10 @@ class MarketTruth:
 
     def solve(self, group: Batch, refinement: int, closed: Floats) -> Floats:
         """The prices of one group, on one mesh. `closed` has their European closed forms."""
+        with PETSC_LOCK:
+            return self._solve(group, refinement, closed)
+
+    def _solve(self, group: Batch, refinement: int, closed: Floats) -> Floats:
         spec, mesh = market_problem(group, refinement)
         assembled = assemble(spec, self._comm, mesh.grid())
         system, solver = assembled.system, TruthSolver(assembled.system, self._comm, tolerance=1e-8)
@@ -109,10 +114,15 @@ class ModelTruth(ReducedEngine):
         """The model's problem with half its mesh width and time step."""
         time = replace(model.spec.time, steps=2 * model.spec.time.steps)
         spec = replace(model.spec, time=time, local=None)
-        finer = assemble(spec, MPI.COMM_SELF, model.grid.halved())
+        with PETSC_LOCK:
+            finer = assemble(spec, MPI.COMM_SELF, model.grid.halved())
         return cls(replace(model, spec=spec, grid=finer.grid, system=finer.system))
 
     def read(self, readout: Readout) -> tuple[Floats, Floats, dict[int, str]]:
+        with PETSC_LOCK:
+            return self._read(readout)
+
+    def _read(self, readout: Readout) -> tuple[Floats, Floats, dict[int, str]]:
         model, solver = self.model, TruthSolver(self.model.system)
         states, failures = np.zeros((1 + model.has_twin, len(readout.batch))), {}
         for group, steps in enumerate(readout.last_steps().tolist()):
