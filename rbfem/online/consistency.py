@@ -12,6 +12,7 @@ import numpy as np
 from rbfem.online.error_table import ErrorTable
 from rbfem.online.model import Model
 from rbfem.online.reduced import ReducedModel
+from rbfem.online.stencil import space_stencil
 from rbfem.problem.coefficients import CoefficientTable
 from rbfem.problem.errors import InputError
 from rbfem.problem.grid import Grid, require_size
@@ -105,6 +106,9 @@ def _check_system(system: AffineSystem) -> None:
     entries = int(starts[-1])
     _require_array(system.columns, (entries,), "columns", np.int64)
     _require_indices(system.columns, size, "columns")
+    rows = np.arange(size).repeat(np.diff(starts))
+    diagonal = rows[rows == system.columns]
+    _require(np.array_equal(diagonal, np.arange(size)), "its matrices lack their diagonal")
     for matrix in (system.mass, system.inner_product):
         _require_array(matrix, (entries,), "matrices")
     for table in (system.operator_coefficients, system.load_coefficients):
@@ -131,6 +135,8 @@ def _check_grid(grid: Grid, size: int) -> None:
         _require_indices(grid.triangles, size, "triangles")
         sides = np.diff(grid.vertices[grid.triangles], axis=1)
         _require(len(sides) > 0 and np.all(np.linalg.det(sides) != 0), "its triangles are flat")
+        # Raises for triangles that overlap.
+        space_stencil(grid, list(grid.vertices[:1].T), smooth=False)
         return
     for axis in grid.axes:
         _require_array(axis, (None,), "axes")

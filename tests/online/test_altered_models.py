@@ -9,6 +9,7 @@ import operator
 import struct
 import warnings
 import zipfile
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -16,9 +17,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import rbfem
+from rbfem.offline.training import train_spec
 from rbfem.online.array_codec import pack_array, unpack_array
+from rbfem.online.model_file import save_model
 from rbfem.pricing.shipped import FOLDER, NAMES
 from rbfem.pricing.summary import describe
+from rbfem.problem.grid import Grid
+from rbfem.problem.spec import Greedy, Training
 
 ROW = {"type": "put", "style": "american", "spot": 100, "strike": [90, 110], "maturity": 0.7}
 ROW |= {"r": 0.05, "q": 0.0015, "sigma": 0.5}
@@ -104,6 +109,7 @@ def test_the_shipped_models_are_consistent(name):
     ("path", "change", "message"),
     [
         (("system", "columns"), ARRAY_CHANGES["large"], "columns name nodes that it lacks"),
+        (("system", "columns"), ARRAY_CHANGES["zero"], "lack their diagonal"),
         (("system", "row_starts"), ARRAY_CHANGES["reversed"], "row starts do not rise"),
         (("system", "loads"), ARRAY_CHANGES["shorter"], "loads have the wrong shape"),
         (("system", "operator_coefficients", "weights"), ARRAY_CHANGES["narrower"], "operators"),
@@ -122,6 +128,18 @@ def test_what_does_not_fit_is_named(parts, file, path, change, message):
     file.write_bytes(signed(parts["local"].body(path, change)))
     with pytest.raises(rbfem.InputError, match=f"model.rbm cannot be used.*{message}"):
         list(rbfem.load_model(file).cells)
+
+
+def test_triangles_that_overlap_are_refused(small_spec, file):
+    spec = small_spec("heston_european")
+    model = train_spec(replace(spec, training=Training(points=2), greedy=Greedy(iterations=2)))
+    points, cells = model.grid.points, model.grid.cells()
+    save_model(replace(model, grid=Grid("triangle", vertices=points, triangles=cells)), file)
+    assert rbfem.load_model(file).system.lift
+    cells = np.vstack([cells, [0, 30, len(points) - 1]])
+    save_model(replace(model, grid=Grid("triangle", vertices=points, triangles=cells)), file)
+    with pytest.raises(rbfem.InputError, match="Triangulation is invalid"):
+        rbfem.load_model(file)
 
 
 def test_a_size_past_the_limit_is_refused_before_unpacking(parts, file):
