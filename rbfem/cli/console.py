@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 
 from rbfem.problem.progress import Progress, silent
 
-_QUIET_SECONDS = 0.5
+_QUIET_SECONDS = 1.5
 _SECONDS_BETWEEN_LINES = 5.0
 
 

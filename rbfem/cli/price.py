@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -114,10 +114,12 @@ def price(
         if not (file.has("q") or "q" in given or model or (fit and "q" in fit.curves)):
             say("note: there is no column q, so the dividend yield is 0")
         file = file.with_words({name: given.pop(name) for name in _WORDS if name in given})
-    table = file or given
+    table: Mapping[str, Any] = file or given
     # Beside a fit, a column of volatilities only passes through.
     options = read_options(file.without("sigma") if file and fit else table, request, given, date)
-    options = fit.completed(options) if fit else options
+    if fit:
+        options = fit.completed(options)
+        table = {**table, **{name: options.values[name] for name in fit.curves}}
     with progress_display() as progress, warnings.catch_warnings(record=True) as caught:
         results = price_rows(options, request, progress)
     for message in dict.fromkeys(str(each.message) for each in caught):

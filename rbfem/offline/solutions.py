@@ -48,6 +48,7 @@ def solve_truth(
     The parameters may lie outside the spec's box. Under MPI all ranks must call this: they share
     the mesh, and each gets the whole solution.
     """
+    from rbfem.truth import PETSC_LOCK
     from rbfem.truth.assembly import assemble
     from rbfem.truth.gather import MPI, gathered
     from rbfem.truth.solver import TruthSolver
@@ -59,8 +60,9 @@ def solve_truth(
         problem=replace(read.problem, mesh=str(mesh or read.problem.mesh)),
         box={name: (value, value) for name, value in zip(read.region.names, vector, strict=True)},
     )
-    assembled = assemble(read, comm)
-    truth = TruthSolver(assembled.system, comm).solve(vector)
+    with PETSC_LOCK:
+        assembled = assemble(read, comm)
+        truth = TruthSolver(assembled.system, comm).solve(vector)
     return Solution(
         points=assembled.grid.points,
         times=read.time.times,

@@ -40,6 +40,7 @@ def train_spec(
     from rbfem.truth.parallel import MPI, on_first_rank  # isort: skip
     from rbfem.offline.validation import measure_errors
     from rbfem.reduction.build import build_model
+    from rbfem.truth import PETSC_LOCK
 
     comm = MPI.COMM_WORLD
     if output and (Path(output).is_dir() or not Path(output).parent.is_dir()):
@@ -48,8 +49,9 @@ def train_spec(
     folder = Path(snapshots or default or on_first_rank(comm, tempfile.mkdtemp))
     finished = False
     try:
-        model = build_model(spec, folder, comm, progress)
-        errors = measure_errors(model, folder, comm, progress)
+        with PETSC_LOCK:
+            model = build_model(spec, folder, comm, progress)
+            errors = measure_errors(model, folder, comm, progress)
         model = replace(model, spec=_without_folders(spec), errors=errors)
         if output:
             on_first_rank(comm, lambda: save_model(model, output))

@@ -17,7 +17,7 @@ from rbfem.problem.arrays import Bools, Floats, Ints
 from rbfem.problem.chart import Chart
 from rbfem.problem.coefficients import Coefficient, CoefficientTable
 from rbfem.problem.errors import InputError
-from rbfem.problem.grid import Grid
+from rbfem.problem.grid import Grid, require_size
 from rbfem.problem.schema import suggestion
 from rbfem.problem.spec import Spec
 from rbfem.problem.system import AffineSystem, BoundaryLift
@@ -44,6 +44,7 @@ def assemble(spec: Spec, comm: MPI.Comm, grid: Grid | None = None) -> Assembled:
     """Assemble the spec's problem on its mesh, or on `grid`, split over the ranks of `comm`."""
     weak_form = find_model(spec.problem.model)
     grid = grid or load_grid(spec.problem.mesh)
+    require_size(len(grid.points), spec.time.count)
     setting = Setting(lagrange_space(grid, comm), grid, spec.problem)
     form = weak_form(setting)
     names = _parameter_names(form, spec, grid)

@@ -182,6 +182,7 @@ def test_a_saved_fit_prices_new_contracts(tmp_path):
     option = rbfem.Option(type="put", style="american", strike=103, maturity=280 / 365)
     true = rbfem.value(option, rbfem.Heston(spot=SPOT, r=RATE, q=YIELD, **HESTON), engine="truth")
     assert float(parse_csv(priced.stdout)[0]["price"]) == pytest.approx(true.price, abs=0.03)
+    assert float(parse_csv(priced.stdout)[0]["q"]) == pytest.approx(YIELD, abs=0.002)
 
     flags = ["--type", "put", "--strike", 103, "--maturity", 0.1, "--spot", 50, "--params"]
     assert (
