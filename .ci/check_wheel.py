@@ -1,0 +1,111 @@
+"""Checks the archives in dist/, and the read-only installations in plain/ and offline/."""
+
+import csv
+import json
+import math
+import os
+import subprocess
+import sys
+import tarfile
+import zipfile
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+WORK = Path.cwd()
+# The market that demos/make_quotes.py priced its quotes in.
+HESTON = {"v0": 0.06, "kappa": 3.0, "theta": 0.09, "xi": 0.9, "rho": -0.6}
+
+
+def rbfem(venv: str, *arguments: str | Path, status: int = 0) -> subprocess.CompletedProcess[str]:
+    # Only the offline installation gets the conda environment's compiler and libraries.
+    inherited = os.environ if venv == "offline" else {"PATH": os.defpath}
+    done = subprocess.run(
+        [WORK / venv / "bin/rbfem", *arguments],
+        env={**inherited, "XDG_CACHE_HOME": str(WORK / "cache"), "HOME": str(WORK / "home")},
+        capture_output=True,
+        text=True,
+        timeout=600,
+    )
+    assert done.returncode == status, f"rbfem {arguments} gave {done.returncode}:\n{done.stderr}"
+    return done
+
+
+def rows(text: str) -> list[dict[str, str]]:
+    return list(csv.DictReader(text.splitlines()))
+
+
+def files(pattern: str) -> set[str]:
+    found = {path.relative_to(ROOT).as_posix() for path in ROOT.glob(pattern)}
+    assert found, f"nothing matches {pattern}"
+    return found
+
+
+def check_archives() -> None:
+    with zipfile.ZipFile(next(WORK.glob("dist/*.whl"))) as archive:
+        wheel = set(archive.namelist())
+    with tarfile.open(next(WORK.glob("dist/*.tar.gz"))) as tar:
+        sdist = {name.partition("/")[2] for name in tar.getnames()}
+    package = files("rbfem/**/*.py") | files("rbfem/pricing/models/*.rbm") | {"rbfem/py.typed"}
+    bundled = files("meshes/*.toml") | files("demos/specs/**/*.toml")
+    metadata = {name for name in wheel if ".dist-info/" in name}
+    different = (wheel - metadata) ^ (package | {f"rbfem/_bundled/{name}" for name in bundled})
+    assert not different, f"missing from the wheel, or stray: {sorted(different)}"
+    assert any(name.endswith("/LICENSE") for name in metadata), metadata
+    missing = {"CITATION.cff", "LICENSE", "environment.yml", "run"} - sdist
+    assert not missing, f"missing from the sdist: {missing}"
+    caches = [name for name in sdist if "cache" in str(Path(name).parent)]
+    assert not caches, f"caches in the sdist: {caches}"
+
+
+def check_prices() -> None:
+    table = ROOT / "tests/data/heston_chain.csv"
+    first, second = rbfem("plain", "price", table), rbfem("plain", "price", table)
+    for row, expected in zip(rows(first.stdout), rows(table.read_text()), strict=True):
+        assert abs(float(row["price"]) - float(expected["reference"])) < 0.01, row
+    assert not list(WORK.glob("plain/**/*.nbi")), "the installation was not read-only"
+    assert first.stderr.count("compiling") == 1, first.stderr
+    assert "compiling" not in second.stderr and second.stdout == first.stdout, second
+
+
+def check_calibration() -> None:
+    fit = json.loads(rbfem("plain", "calibrate", ROOT / "demos/quotes/cboe.csv", "--json").stdout)
+    for name, expected in HESTON.items():
+        assert math.isclose(fit[name], expected, rel_tol=0.03), f"{name} is {fit[name]}"
+
+
+def check_advice_without_fenicsx() -> None:
+    refusal = rbfem("plain", "train", "bs_american", "-o", "none.rbm", status=1).stderr
+    assert "conda install" in refusal and "Traceback" not in refusal, refusal
+
+
+def check_training() -> None:
+    rbfem("offline", "train", "bs_american", "-o", "bs.rbm")
+    put = "--type put --style american --spot 100 --strike 100 --maturity 1"
+    market = "--rate 0.05 --dividend-yield 0.0015 --sigma 0.5"
+    command = ["price", *put.split(), *market.split(), "--model", "bs.rbm", "--engine"]
+    reduced, truth = (
+        float(rows(rbfem("offline", *command, engine).stdout)[0]["price"])
+        for engine in ("reduced", "truth")
+    )
+    assert abs(reduced - truth) < 0.01, f"reduced {reduced}, truth {truth}"
+
+
+def check_study() -> None:
+    rbfem("offline", "study", "american-bs", "-o", "study")
+    error_map = rows((WORK / "study/american-bs-error-map.csv").read_text())
+    smallest, *_, largest = (float(row["mean error"]) for row in error_map)
+    assert largest < 1e-4 * smallest, f"the error falls only from {smallest} to {largest}"
+    assert "american-bs" in (WORK / "study/index.html").read_text()
+
+
+if __name__ == "__main__":
+    for check in (
+        check_archives,
+        check_prices,
+        check_calibration,
+        check_advice_without_fenicsx,
+        check_training,
+        check_study,
+    ):
+        print(check.__name__, file=sys.stderr, flush=True)
+        check()
