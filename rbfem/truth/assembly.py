@@ -102,8 +102,8 @@ def _parameter_names(form: WeakForm, spec: Spec, grid: Grid) -> tuple[str, ...]:
 def _compile(form: ufl.Form) -> fem.forms.CompiledForm:
     try:
         return fem.compile_form(MPI.COMM_SELF, form)
-    except TimeoutError:
-        # A run that was killed while compiling leaves its lock in the compiler's cache.
+    except OSError:
+        # The compiler's cache cannot be written, or holds the lock of a run that was killed.
         with tempfile.TemporaryDirectory() as folder:
             return fem.compile_form(MPI.COMM_SELF, form, jit_options={"cache_dir": Path(folder)})
 
