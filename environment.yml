@@ -19,6 +19,7 @@ dependencies:
   - holidays
   # Tests, checks and benchmarks.
   - pytest
+  - pytest-xdist
   - hypothesis
   - pandas
   - ruff

@@ -1,4 +1,5 @@
 import gc
+import os
 import sys
 from dataclasses import replace
 
@@ -7,6 +8,12 @@ import pytest
 import rbfem
 from rbfem.problem.spec import load_spec
 from tests.support import SMALL_BS_SPEC, SMALL_HESTON_MESH
+
+
+def pytest_xdist_auto_num_workers():
+    """None of its own under mpirun, whose ranks are the workers."""
+    is_rank = any(name in os.environ for name in ("PMI_RANK", "PMIX_RANK"))
+    return 0 if is_rank else min(os.cpu_count() or 1, 2)
 
 
 @pytest.fixture(autouse=True)
