@@ -26,8 +26,8 @@ from rbfem.problem.progress import Progress
 _STARTS = ((2.0, 0.6, -0.6), (6.0, 1.8, -0.7), (25.0, 5.0, -0.3), (1.0, 0.4, 0.0))
 _QUOTES_FOR_STARTS = 160
 _MOST_ROUNDS = 40
-# Both in units of SLOPE_STEPS. A step that makes the fit worse shrinks the radius.
-_STEPS_BETWEEN_SLOPES, _FIRST_RADIUS = 5, 15.0
+# In units of SLOPE_STEPS. A step that makes the fit worse shrinks the radius.
+_STEPS_BETWEEN_SLOPES, _FIRST_RADIUS, _LEAST_RADIUS = 5, 15.0, 0.01
 # The premium has settled once it moves this little in the mean square, in units of the spot,
 # or by this share of the misfit.
 _SETTLED, _SETTLED_SHARE = 2e-6, 0.01
@@ -152,7 +152,7 @@ def _refine(
             )
             objective = objective.learning(step, prices - expected)
             if worse and surprise > enough:
-                premium, radius = premiums.at(market), length / 3
+                premium, radius = premiums.at(market), max(length / 3, _LEAST_RADIUS)
                 continue
         market, premium, travelled = trial, found, travelled + objective.whole(step)
         if length > 0.99 * radius:
