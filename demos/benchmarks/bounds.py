@@ -119,7 +119,7 @@ def main(count: int) -> None:
             run = Run(False, Path(on_first_rank(comm, lambda: folder)), comm, silent)
             experiment = Experiment(run, preset, points=4)
             cases = Cases(experiment)
-        parameters = experiment.test_set(round(share * count / (20 * len(ITERATIONS))))
+        parameters = experiment.test_set(max(round(share * count / (20 * len(ITERATIONS))), 1))
         ratios = experiment.each(cases.effectivities, parameters, "").reshape(-1, 4)
         ranges = " | ".join(
             " / ".join(f"{value:.3g}" for value in np.quantile(each, [0, 0.5, 1]))
