@@ -1,4 +1,4 @@
-"""Reduced premiums, plus what the truth solver last had to add outside the shipped box."""
+"""Reduced premiums, plus what the truth solver last had to add where they would not do."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ class CorrectedPremiums:
         self._quotes, self._progress = quotes, progress
         self._added, self._errors = np.zeros(len(quotes)), np.full(len(quotes), np.nan)
         self._can_solve = all(map(find_spec, ("dolfinx", "petsc4py", "slepc4py")))
-        self._passes, self._cautious = 0, False
+        self._passes, self._cautious, self._everywhere = 0, False, False
         self._solved_at: Market | None = None
         self._solved = np.zeros(0, dtype=int)
 
@@ -34,12 +34,16 @@ class CorrectedPremiums:
         if found.failed and not self._cautious:
             self._cautious, self._errors[:], self._solved_at = True, np.nan, None
             return self.at(market)
-        solved = found.outside & np.isfinite(self._errors)
+        solved = (found.outside | self._everywhere) & np.isfinite(self._errors)
         errors = np.where(solved, self._errors, found.errors)
         return Premium(found.values + self._added * solved, errors, found.outside & ~solved)
 
+    def correct_everywhere(self) -> None:
+        """From now on, inside the shipped box as well."""
+        self._everywhere = True
+
     def _needed(self, count: int) -> Ints:
-        outside, maturity = self._reduced.outside, self._quotes.maturity
+        outside, maturity = self._reduced.outside | self._everywhere, self._quotes.maturity
         return np.flatnonzero(outside & np.isin(maturity, maturity[:count][outside[:count]]))
 
     def is_current(self, market: Market, count: int, tolerance: float) -> bool:
@@ -60,7 +64,8 @@ class CorrectedPremiums:
             return False
         rows = self._solved = self._needed(count)
         self._passes, self._solved_at = self._passes + 1, market
-        quotes, request = self._quotes.take(rows), Request(refine=False)
+        quotes = self._quotes.take(rows)
+        request = Request(engine="truth" if self._everywhere else "auto", refine=False)
         values, self._errors[rows] = solved_premium(market, quotes, request, self._progress)
         self._added[rows] = np.nan_to_num(values - self._reduced.values[rows])
         return True

@@ -33,6 +33,8 @@ _STEPS_BETWEEN_SLOPES, _FIRST_RADIUS, _LEAST_RADIUS = 5, 15.0, 0.01
 _SETTLED, _SETTLED_SHARE = 2e-6, 0.01
 # The carry may move this many times as much, which is still far inside its standard error.
 _CARRY_SLACK = 5
+# About this share of an error estimate is real error.
+_REAL_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -160,6 +162,9 @@ def _refine(
             continue
         if not (settled := max(surprise, carry_change / _CARRY_SLACK) < enough):
             continue
+        # A carry fitted without parity magnifies the reduced error, which shows if quotes are exact.
+        if len(carry.fitted) and rms(prices - quotes.mid) < _REAL_SHARE * rms(premium.errors):
+            premiums.correct_everywhere()
         # A wrong spot drives a fit to extremes, where truth solves take minutes and mend nothing.
         if carry.spot_is_wrong or premiums.is_current(market, count, 2 * enough):
             break

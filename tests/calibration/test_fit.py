@@ -51,6 +51,11 @@ def test_puts_alone_give_their_yield():
     assert fit.market(1.0).q == pytest.approx(0.01, abs=3e-4)
 
 
+def test_puts_alone_give_their_rate():
+    fit = rbfem.calibrate(without(PUTS, "r"))
+    assert fit.market(1.0).r == pytest.approx(0.045, abs=3e-4)
+
+
 def test_a_wild_quote_does_not_move_the_fit():
     prices = CHAIN["reference"] * np.where(np.arange(35) == 14, 1.3, 1)
     assert parameters(rbfem.calibrate(PUTS | {"price": prices})) == pytest.approx(TRUE, rel=0.02)
