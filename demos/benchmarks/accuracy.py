@@ -31,6 +31,7 @@ STOCK = {"ratio": (2, 8), "theta": (0.02, 0.4), "xi": (1, 8), "q": (-0.02, 0.04)
 REGIONS = {
     "textbook": (TEXTBOOK, (0.01, 0.25), 2, 48),
     "stock": (STOCK, (0.005, 0.5), 3, 24),
+    "stock, kappa / xi < 2.5": (STOCK | {"ratio": (2, 2.5)}, (0.005, 0.5), 3, 24),
     "textbook, 0 < rho < 0.3": (TEXTBOOK | {"rho": (0, 0.3)}, (0.01, 0.25), 2, 6),
 }
 OPTIONS_PER_SET = 300
@@ -120,6 +121,12 @@ def corners() -> list[dict]:
     return [base | change for change in changes]
 
 
+def stock_corners() -> list[dict]:
+    """Those with the slowest mean reversion, a high rate and strong correlation."""
+    base = {"ratio": 2, "rho": -0.9, "r": 0.08, "q": 0.04}
+    return [base | {"theta": theta, "xi": xi} for theta in (0.02, 0.4) for xi in (1, 3, 8)]
+
+
 if __name__ == "__main__":
     cache = ArrayCache(Path(sys.argv[1]))
     if MPI.COMM_WORLD.rank == 0:
@@ -138,3 +145,9 @@ if __name__ == "__main__":
         report(f"Heston {name}, random", judged(tables))
     tables = [heston_table(each, "put", (0.01, 0.25), 2, 0) for each in corners()]
     report("Heston textbook, hardest corners", judged(tables))
+    tables = [
+        heston_table(each, kind, (0.005, 0.5), 3, 0)
+        for kind in ("put", "call")
+        for each in stock_corners()
+    ]
+    report("Heston stock, hardest corners", judged(tables))

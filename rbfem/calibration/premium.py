@@ -13,7 +13,7 @@ from rbfem.pricing.batch import Batch
 from rbfem.pricing.closed_form import european
 from rbfem.pricing.coverage import model_limits
 from rbfem.pricing.pricer import price_rows
-from rbfem.pricing.probe import core_xi
+from rbfem.pricing.probe import core_xi, least_core_theta
 from rbfem.pricing.request import Request
 from rbfem.pricing.shipped import shipped_model
 from rbfem.problem.arrays import Bools, Floats
@@ -58,6 +58,7 @@ def _clipped(laws: Floats, maturities: Floats, cautious: bool) -> tuple[Floats, 
         kappa *= np.clip(product, *box.ranges[key]) / product
     if cautious:
         laws[..., 3] = np.clip(laws[..., 3], *core_xi(kappa))
+        laws[..., 2] = np.maximum(laws[..., 2], least_core_theta(kappa, laws[..., 3]))
     return laws, np.minimum(maturities, model.system.time.horizon)
 
 

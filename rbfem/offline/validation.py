@@ -59,8 +59,10 @@ def measure_errors(model: Model, folder: Path, comm: MPI.Comm, progress: Progres
     system, training, cache = model.system, model.spec.training, ArrayCache(folder)
     engine, reference = ReducedEngine(model), _reference(model)
     regions = training_regions(model.spec)
-    count = -(-training.validation // len(regions))
-    held_out = np.concatenate([box.random(count, training.seed + 1000) for box, _ in regions])
+    share = training.validation / sum(points for _, points in regions)
+    held_out = np.concatenate(
+        [box.random(max(round(share * points), 1), training.seed + 1000) for box, points in regions]
+    )
 
     def measure(index: int) -> Floats:
         batch = _sample(model, held_out[index], np.random.default_rng([training.seed, index]))

@@ -14,7 +14,7 @@ from rbfem.pricing.ceiling import apply_ceiling
 from rbfem.pricing.closed_form import european
 from rbfem.pricing.coverage import is_controlled, model_limits
 from rbfem.pricing.far_field import pulled_in, pushed_out
-from rbfem.pricing.probe import LARGEST_MISS, PROBES, in_fringe, probes
+from rbfem.pricing.probe import LARGEST_MISSES, PROBES, USUAL_MISS, in_fringe, probes
 from rbfem.pricing.readout import Readout
 from rbfem.problem.arrays import Floats
 from rbfem.problem.box import describe_point
@@ -81,11 +81,11 @@ class ReducedEngine:
         return result
 
     def twin_misses(self, markets: Batch) -> Floats:
-        """For each of these distinct markets, the twin's largest error at the probes."""
+        """The twin's errors (market, probe) for these distinct markets."""
         readout = self.readout(probes(self.model, markets))
         states, _, failures = self.read(readout)
         twin = readout.units * (states[1] + readout.space.apply(self.model.system.offset))
-        misses = np.abs(twin - european(readout.batch)[0][0]).reshape(-1, PROBES).max(axis=1)
+        misses = np.abs(twin - european(readout.batch)[0][0]).reshape(-1, PROBES)
         misses[list(failures)] = np.inf
         return misses
 
@@ -94,10 +94,12 @@ class ReducedEngine:
         groups = in_fringe(batch)[starts[:-1]].nonzero()[0]
         if not len(groups):
             return
-        for group, miss in zip(groups, self.twin_misses(batch.take(starts[groups])), strict=True):
+        markets = batch.take(starts[groups])
+        for group, misses in zip(groups, self.twin_misses(markets), strict=True):
             start, stop = starts[group : group + 2]
-            result.errors[start:stop] += miss * batch["strike"][start:stop]
-            if not miss <= LARGEST_MISS:
+            excess = max(misses.max() - USUAL_MISS, 0.0)
+            result.errors[start:stop] += excess * batch["strike"][start:stop]
+            if not np.all(misses <= LARGEST_MISSES):
                 names = self.model.system.names
                 point = describe_point(names, batch.columns(names, starts[[group]])[0])
                 result.fail(start, stop, f"the model is not accurate enough for {point}")

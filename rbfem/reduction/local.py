@@ -24,7 +24,7 @@ from rbfem.truth.parallel import parallel_map
 
 # Shares of a node's points on either side of its median: the seam, and what both halves train on.
 _SEAM, _OVERLAP = 0.02, 0.08
-_WEIGHT_SAMPLES, _ATTEMPTS = 8, 3
+_WEIGHT_SAMPLES, _ATTEMPTS = 24, 3
 # An error this many times the median is a sign of instability.
 _OUTLIER = 6
 

@@ -17,12 +17,14 @@ _FEATURES = 64
 _LLOYD_SWEEPS = 8
 # A node whose multiplier never passes this share of a typical one is never in contact.
 _CONTACT = 0.01
+# A time value, in units of the strike.
+_FAR_FROM_CONTACT = 1e-3
 
 
-def patch_cone(densities: Floats, measure: Floats, count: int) -> Floats:
-    """At most `count` patches for multiplier densities (snapshot, node), each with their mean.
+def patch_cone(states: Floats, densities: Floats, measure: Floats, count: int) -> Floats:
+    """At most `count` patches, each with the mean of the multiplier densities on it.
 
-    `measure` says how much each node matters.
+    `states` and `densities` are (snapshot, node). `measure` says how much each node matters.
     """
     if not (densities > 0).any():
         return densities[:0]
@@ -31,7 +33,10 @@ def patch_cone(densities: Floats, measure: Floats, count: int) -> Floats:
     # Spikes at the edge of the contact set would otherwise claim a patch each.
     histories, weights = np.minimum(densities[:, nodes], 1.5 * typical), measure[nodes]
     root = np.sqrt(weights)
-    modes, sizes = pod(histories * root, eye_array(len(nodes), format="csr"), _FEATURES)
+    # Out of contact, the root of the time value tells the distance from the exercise boundary.
+    distances = np.sqrt(np.clip(states[:, nodes] / _FAR_FROM_CONTACT, 0, 1))
+    features = np.vstack([histories / typical, distances])
+    modes, sizes = pod(features * root, eye_array(len(nodes), format="csr"), _FEATURES)
     labels = _cluster(modes.T * sizes / root[:, None], weights, count)
     cone = np.zeros((labels.max() + 1, len(measure)))
     cone[labels, nodes] = histories.mean(axis=0)

@@ -26,10 +26,12 @@ Density = Callable[[float], Floats]
 # There can be more patches than modes, which leaves the complementarity matrix singular.
 REGULARIZATION = 3e-3
 # The twin is only a control variate, so it may be held less well.
-_TWIN_WEIGHT = 0.3
+_TWIN_WEIGHT = 0.5
 _TIMES_PER_WINDOW = 6
+# Under 1, so that no single parameter decides the weights where the others have next to none.
+_MEAN_POWER = 0.6
 # What rounding for the file may add to a solution, as a share of the tolerance.
-_ROUNDING = 0.25
+_ROUNDING = 0.32
 
 
 def windowed_model(
@@ -41,15 +43,14 @@ def windowed_model(
 ) -> ReducedModel:
     """`snapshots` is (parameter, kind, time, node), with the kinds of `Snapshots.with_twin`.
 
-    The weights are the mean of those for the parameters in `sample`.
+    The weights are a power mean of those for the parameters in `sample`.
     """
     mass = system.sparse(system.mass).diagonal()
     windows, previous = [], None
     for first, last in itertools.pairwise((0, *settings.window_ends)):
         time = system.time.times[last]
-        weights = np.mean(
-            [occupation_weights(system, each, density(time), time) for each in sample], axis=0
-        )
+        occupations = [occupation_weights(system, each, density(time), time) for each in sample]
+        weights = np.mean(np.power(occupations, _MEAN_POWER), axis=0) ** (1 / _MEAN_POWER)
         weights /= weights @ mass
 
         # The first step of a window looks two steps back.
@@ -61,9 +62,9 @@ def windowed_model(
             np.concatenate([states, twins], dtype=float), weights * mass, settings
         )
 
-        densities = snapshots[:, 2, steps[steps > first]].reshape(-1, system.size) / mass
+        own = snapshots[:, :, steps[steps > first]].swapaxes(0, 1).reshape(3, -1, system.size)
         patches = _whole_lanes(settings.patches_per_mode * len(basis))
-        cone = patch_cone(densities, weights * mass, patches) * mass
+        cone = patch_cone(own[0], own[2] / mass, weights * mass, patches) * mass
         window = project_window(system, last, basis, cone, weights=weights, previous=previous)
         windows.append(_rounded(window, _ROUNDING * settings.tolerance / amplitudes, density(time)))
         previous = basis, cone
@@ -96,7 +97,7 @@ def _rounded(window: Window, allowed: Floats, density: Floats) -> Window:
     """
     leeway = np.clip(np.sqrt(3e-4 * density.max() / density), 1, 64)
     steps = np.outer(_power_of_two(leeway), _power_of_two(np.minimum(allowed, 2.0**-3)))
-    bits = np.clip(np.ceil(-np.log2(allowed)) + 7, 10, 24).astype(int)
+    bits = np.clip(np.ceil(-np.log2(allowed)) + 4, 8, 24).astype(int)
 
     def shortened(matrix: Floats) -> Floats:
         largest = np.abs(matrix).max(axis=(-2, -1), keepdims=True, initial=0)

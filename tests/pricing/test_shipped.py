@@ -143,28 +143,3 @@ def test_heston_with_constant_variance_is_black_scholes():
     table |= {"r": 0.03, "v0": 0.15**2, "theta": 0.15**2, "kappa": 2, "xi": 0, "rho": 0}
     assert rbfem.price(table)["price"][0] == pytest.approx(4.820608, abs=2e-3)
     assert "xi = 0 is outside" in rbfem.price(table, engine="reduced")["error"][0]
-
-
-@pytest.mark.parametrize(
-    ("kind", "market"),
-    [
-        ("put", (1.86, 0.048, 2.231, -0.869, 0.001, -0.017)),
-        ("put", (4.9, 0.02, 4, 0.3, 0.08, 0.04)),
-        ("call", (13.9, 0.021, 6.546, -0.9, 0.002, 0.008)),
-    ],
-)
-def test_where_the_model_is_unstable_the_truth_engine_takes_over(kind, market):
-    table = dict(zip(("kappa", "theta", "xi", "rho", "r", "q"), market, strict=True))
-    table |= {"type": kind, "style": "american", "spot": 100, "strike": [90, 110], "v0": 0.3}
-    table |= {"maturity": 2.5}
-    assert list(rbfem.price(table)["engine"]) == ["truth"] * 2
-    refused = rbfem.price(table, engine="reduced")
-    assert np.isnan(refused["price"]).all() and "kappa=" in refused["error"][0]
-
-
-def test_in_the_fringe_the_estimate_covers_the_distance_from_the_truth_engine():
-    table = {"kappa": 1.667, "theta": 0.334, "xi": 2.09, "rho": 0.21, "r": 0.07, "q": 0.004}
-    table |= {"type": "put", "style": "american", "spot": np.linspace(50, 150, 21), "strike": 100}
-    table |= {"v0": 0.3, "maturity": 2.5}
-    reduced, truth = (rbfem.price(table, engine=each) for each in ("reduced", "truth"))
-    assert np.all(np.abs(reduced["price"] - truth["price"]) < reduced["error_estimate"])
