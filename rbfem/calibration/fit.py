@@ -162,7 +162,7 @@ def _refine(
             continue
         if not (settled := max(surprise, carry_change / _CARRY_SLACK) < enough):
             continue
-        # A carry fitted without parity magnifies the reduced error, which shows if quotes are exact.
+        # A carry fitted without parity magnifies the reduced error; exact quotes show that.
         if len(carry.fitted) and rms(prices - quotes.mid) < _REAL_SHARE * rms(premium.errors):
             premiums.correct_everywhere()
         # A wrong spot drives a fit to extremes, where truth solves take minutes and mend nothing.
