@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from importlib.util import find_spec
-
 import numpy as np
 
 from rbfem.calibration.chain import Quotes
@@ -12,6 +10,7 @@ from rbfem.calibration.misfit import rms
 from rbfem.calibration.premium import Premium, reduced_premium, solved_premium
 from rbfem.pricing.request import Request
 from rbfem.problem.arrays import Ints
+from rbfem.problem.errors import missing_offline_packages
 from rbfem.problem.progress import Progress
 
 _MOST_PASSES = 8
@@ -24,7 +23,7 @@ class CorrectedPremiums:
     def __init__(self, quotes: Quotes, progress: Progress) -> None:
         self._quotes, self._progress = quotes, progress
         self._added, self._errors = np.zeros(len(quotes)), np.full(len(quotes), np.nan)
-        self._can_solve = all(map(find_spec, ("dolfinx", "petsc4py", "slepc4py")))
+        self._can_solve = not missing_offline_packages()
         self._passes, self._cautious, self._everywhere = 0, False, False
         self._solved_at: Market | None = None
         self._solved = np.zeros(0, dtype=int)

@@ -12,8 +12,8 @@ from rbfem.calibration.chain import Quotes
 from rbfem.pricing import heston_fourier
 from rbfem.problem.arrays import Floats, Ints
 from rbfem.problem.errors import InputError
+from rbfem.problem.ranges import RANGES
 from rbfem.problem.schema import suggestion
-from rbfem.tables.columns import RANGES
 
 PARAMETERS = ("v0", "kappa", "theta", "xi", "rho")
 DEFAULT_LIMITS = {

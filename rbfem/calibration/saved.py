@@ -14,9 +14,10 @@ from rbfem.calibration.market import PARAMETERS, between_expiries
 from rbfem.problem.arrays import Floats
 from rbfem.problem.errors import InputError
 from rbfem.problem.files import read_text
+from rbfem.problem.ranges import RANGES
 from rbfem.tables import OptionRows, Table
 from rbfem.tables.cells import CellError, plain, quote
-from rbfem.tables.columns import RANGES, out_of_range
+from rbfem.tables.columns import out_of_range
 from rbfem.tables.numbers import parse_number
 from rbfem.tables.options import CHOICES
 

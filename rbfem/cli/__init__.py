@@ -60,12 +60,16 @@ def _run() -> None:
     sys.stdout.flush()
 
 
+def _discard_output() -> None:
+    """Python would complain once more when it flushes at exit."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def _end(error: BaseException) -> NoReturn:
     try:
         sys.stdout.flush()
     except OSError:
-        # Python would complain once more when it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _discard_output()
     match error:
         case click.exceptions.Exit():
             sys.exit(error.exit_code)
@@ -74,7 +78,7 @@ def _end(error: BaseException) -> NoReturn:
             error.show(message)
             fail(message.getvalue().rstrip("\n"), error.exit_code)
         case BrokenPipeError():
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            _discard_output()
             sys.exit(_PIPE_CLOSED)
         case SystemExit():
             # From a user's own model file, perhaps on this rank alone.

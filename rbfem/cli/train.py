@@ -31,12 +31,13 @@ def train(spec: str, output: Path, snapshots: Path | None) -> None:
     from rbfem.problem.bundled import MESHES, SPECS, locate
     from rbfem.problem.spec import load_spec
 
-    problem = load_spec(spec).problem
+    loaded = load_spec(spec)
+    problem = loaded.problem
     mesh = locate(problem.mesh, MESHES, "mesh")
     # An XDMF file keeps its arrays beside it.
     check_outputs(
         [output], locate(spec, SPECS, "preset"), problem.model, mesh, mesh.with_suffix(".h5")
     )
     with progress_display() as progress:
-        model = training.train(spec, output, snapshots=snapshots, progress=progress)
+        model = training.train_spec(loaded, output, snapshots, progress)
     say(f"Training {model.history.stop_reason}. Wrote {output}.")

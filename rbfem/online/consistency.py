@@ -14,6 +14,7 @@ from rbfem.online.model import Model
 from rbfem.online.reduced import ReducedModel
 from rbfem.online.stencil import space_stencil
 from rbfem.problem.coefficients import CoefficientTable
+from rbfem.problem.contracts import BLACK_SCHOLES_COLUMNS, HESTON_COLUMNS
 from rbfem.problem.errors import InputError
 from rbfem.problem.grid import Grid, require_size
 from rbfem.problem.schema import normalise
@@ -21,8 +22,8 @@ from rbfem.problem.system import AffineSystem
 
 # The parameters that the closed forms need beside the built-in market models, by dimension.
 _MARKETS = {
-    "black_scholes": (1, {"r", "q", "sigma"}),
-    "heston": (2, {"r", "q", "kappa", "theta", "xi", "rho"}),
+    "black_scholes": (1, set(BLACK_SCHOLES_COLUMNS)),
+    "heston": (2, set(HESTON_COLUMNS) - {"v0"}),
 }
 
 

@@ -126,10 +126,8 @@ class Router:
         if known:
             yield ClosedForm(), known
         if rest and self.request.engine == "truth":
-            from rbfem.pricing.truth_engine import MarketTruth
-
             for style in filter(None, rest.split(rest.batch.is_american)):
-                yield MarketTruth(self.request.distributed, self.request.refine), style
+                yield self._truth(), style
         elif rest:
             for kind, rows in zip(("call", "put"), rest.split(rest.batch.is_call), strict=True):
                 if rows:
@@ -149,11 +147,16 @@ class Router:
         left = part.take(np.array([row in self.errors for row in part.rows.tolist()]))
         causes = {row: self.errors.pop(row) for row in left.rows.tolist()}
         try:
-            from rbfem.pricing.truth_engine import MarketTruth
+            engine = self._truth()
         except MissingOfflineStack as error:
             self.errors.update({row: f"{cause}; {error}" for row, cause in causes.items()})
         else:
-            yield MarketTruth(self.request.distributed, self.request.refine), left
+            yield engine, left
+
+    def _truth(self) -> Engine:
+        from rbfem.pricing.truth_engine import MarketTruth
+
+        return MarketTruth(distributed=self.request.distributed, refine=self.request.refine)
 
 
 def _coverage(model: Model, part: Part) -> tuple[Part | None, dict[int, str]]:

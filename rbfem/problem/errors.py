@@ -1,5 +1,7 @@
 """The errors that rbfem raises on purpose. The command prints them without a traceback."""
 
+from importlib.util import find_spec
+
 
 class RbfemError(Exception):
     """Base of every error whose message is meant for the user."""
@@ -26,3 +28,8 @@ class MissingOfflineStack(RbfemError, ImportError):
             "Use ./run in a checkout, or install it: conda install -c conda-forge "
             "fenics-dolfinx=0.11 mpich petsc4py slepc4py"
         )
+
+
+def missing_offline_packages() -> list[str]:
+    """Found without importing them, which is slow and starts MPI."""
+    return [name for name in ("dolfinx", "petsc4py", "slepc4py") if not find_spec(name)]

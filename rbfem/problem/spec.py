@@ -14,6 +14,7 @@ from rbfem.problem.bundled import MESHES, SPECS, locate
 from rbfem.problem.coefficients import Coefficient
 from rbfem.problem.errors import InputError
 from rbfem.problem.grid import MeshDescription, require_size, xdmf_nodes
+from rbfem.problem.ranges import RANGES
 from rbfem.problem.schema import normalise, read_toml
 from rbfem.problem.time_grid import TimeGrid
 
@@ -23,17 +24,10 @@ MAX_BASIS_SIZE = 2_000
 MAX_SPLITS = 10
 MAX_SNAPSHOT_VALUES = 10**12
 """Training points times nodes times steps: terabytes on disk."""
-_MAX_HORIZON = 100
+_MAX_HORIZON = RANGES["maturity"].high
 # What a table's row may hold, and so all that a built-in market model can be asked for.
-_PLAUSIBLE = {
-    "r": (-0.999, 0.999),
-    "q": (-0.999, 0.999),
-    "sigma": (0, 5),
-    "v0": (0, 25),
-    "kappa": (0, 1000),
-    "theta": (0, 25),
-    "xi": (0, 100),
-    "rho": (-1, 1),
+_PLAUSIBLE = dict.fromkeys(("r", "q"), (-0.999, 0.999)) | {
+    name: RANGES[name][:2] for name in ("sigma", "v0", "kappa", "theta", "xi", "rho")
 }
 
 

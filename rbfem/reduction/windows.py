@@ -49,7 +49,8 @@ def windowed_model(
     windows, previous = [], None
     for first, last in itertools.pairwise((0, *settings.window_ends)):
         time = system.time.times[last]
-        occupations = [occupation_weights(system, each, density(time), time) for each in sample]
+        readings = density(time)
+        occupations = [occupation_weights(system, each, readings, time) for each in sample]
         weights = np.mean(np.power(occupations, _MEAN_POWER), axis=0) ** (1 / _MEAN_POWER)
         weights /= weights @ mass
 
@@ -66,7 +67,7 @@ def windowed_model(
         patches = _whole_lanes(settings.patches_per_mode * len(basis))
         cone = patch_cone(own[0], own[2] / mass, weights * mass, patches) * mass
         window = project_window(system, last, basis, cone, weights=weights, previous=previous)
-        windows.append(_rounded(window, _ROUNDING * settings.tolerance / amplitudes, density(time)))
+        windows.append(_rounded(window, _ROUNDING * settings.tolerance / amplitudes, readings))
         previous = basis, cone
     return ReducedModel(tuple(windows), REGULARIZATION)
 

@@ -14,9 +14,10 @@ from numpy.typing import NDArray
 
 from rbfem.problem.arrays import Bools, Floats, Ints
 from rbfem.problem.errors import InputError
+from rbfem.problem.ranges import FINITE, RANGES
 from rbfem.tables import limits
 from rbfem.tables.cells import Texts, as_texts, cell_text, plain, quote
-from rbfem.tables.columns import FINITE, RANGES, in_percent, locate, missing_error, out_of_range
+from rbfem.tables.columns import in_percent, locate, missing_error, out_of_range
 from rbfem.tables.maturities import holds_dates, years_to_expiry
 from rbfem.tables.numbers import decimal_mark, parse_numbers
 from rbfem.tables.table import Table

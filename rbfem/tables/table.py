@@ -11,9 +11,10 @@ import numpy as np
 
 from rbfem.problem.arrays import Ints
 from rbfem.problem.errors import InputError
+from rbfem.problem.ranges import RANGES
 from rbfem.tables import limits
 from rbfem.tables.cells import CHUNK, TEXT, Texts
-from rbfem.tables.columns import RANGES, meaning
+from rbfem.tables.columns import meaning
 from rbfem.tables.grid import Grid, Row, open_grid
 from rbfem.tables.numbers import decimal_mark
 

@@ -3,11 +3,10 @@
 import os
 import threading
 from importlib import import_module
-from importlib.util import find_spec
 
-from rbfem.problem.errors import MissingOfflineStack
+from rbfem.problem.errors import MissingOfflineStack, missing_offline_packages
 
-if missing := [name for name in ("dolfinx", "petsc4py", "slepc4py") if not find_spec(name)]:
+if missing := missing_offline_packages():
     raise MissingOfflineStack(missing)
 
 PETSC_LOCK = threading.RLock()

@@ -9,8 +9,9 @@ import numpy as np
 from rbfem.calibration.quotes.headings import PRICES
 from rbfem.calibration.quotes.sheet import Sheet
 from rbfem.problem.arrays import Floats
+from rbfem.problem.ranges import RANGES, Range
 from rbfem.tables.cells import CellError, quote
-from rbfem.tables.columns import RANGES, Range, out_of_range
+from rbfem.tables.columns import out_of_range
 from rbfem.tables.dates import day_comes_first, parse_date
 from rbfem.tables.numbers import decimal_mark, parse_numbers
 from rbfem.tables.options import CHOICES, NOT_APPLICABLE

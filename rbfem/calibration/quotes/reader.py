@@ -19,8 +19,9 @@ from rbfem.calibration.quotes.titles import title_spot, title_stamp
 from rbfem.calibration.quotes.trading_day import parse_stamp, trading_day
 from rbfem.problem.arrays import Floats
 from rbfem.problem.errors import InputError
+from rbfem.problem.ranges import RANGES
 from rbfem.tables.cells import CellError, cell_text, quote
-from rbfem.tables.columns import RANGES, heading_key, out_of_range
+from rbfem.tables.columns import heading_key, out_of_range
 from rbfem.tables.maturities import holds_dates
 from rbfem.tables.options import CHOICES
 

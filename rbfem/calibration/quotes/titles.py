@@ -8,8 +8,9 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
+from rbfem.problem.ranges import RANGES
 from rbfem.tables.cells import CellError
-from rbfem.tables.columns import RANGES, heading_key
+from rbfem.tables.columns import heading_key
 from rbfem.tables.numbers import parse_number
 
 _SPOT_LABELS = ("last", "lastprice", "spot", "spotprice", "underlyingprice", "stockprice")
